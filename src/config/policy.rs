@@ -1,0 +1,115 @@
+//! What ports admit.
+
+use std::{net::IpAddr, time::Duration};
+
+use ipnet::IpNet;
+use serde::{Deserialize, Serialize};
+
+use super::{PortId, keywords};
+use crate::wire::MacAddr;
+
+keywords! {
+    /// How a port comes by its addresses.
+    #[derive(Default)]
+    Mode, "a mode" {
+        /// Locks to the first addresses it sees.
+        #[default]
+        Open = "open",
+        /// Locks only to what DHCP or an operator gives it.
+        Secure = "secure",
+        /// Admits several hosts, but no address that is owned elsewhere.
+        MultiHost = "multi-host",
+    }
+}
+
+keywords! {
+    /// Which defences are on.
+    #[derive(Default)]
+    Profile, "a profile" {
+        #[default]
+        Layered = "layered",
+        None = "none",
+    }
+}
+
+keywords! {
+    /// A service that a port may offer to the rest of the network.
+    Trust, "a kind of trust" {
+        /// DHCP and DHCPv6 replies.
+        Dhcp = "dhcp",
+        /// Router advertisements and redirects.
+        Router = "router",
+    }
+}
+
+/// What the operator declares about one port.
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct PortConfig {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mode: Option<Mode>,
+    /// A static binding, which only an operator can move.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mac: Option<MacAddr>,
+    /// Addresses that belong to this port.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub ips: Vec<IpAddr>,
+    /// Sources that the port may forward from, unless they are owned elsewhere.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub prefixes: Vec<IpNet>,
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub trust: Vec<Trust>,
+    /// Replaces `hosts.max_addresses` here.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_addresses: Option<usize>,
+}
+
+/// Addresses that move freely between the named ports, as with VRRP and HSRP.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SharedConfig {
+    pub ports: Vec<PortId>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mac: Option<MacAddr>,
+    #[serde(default)]
+    pub ips: Vec<IpAddr>,
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct HostsConfig {
+    /// MAC and IP addresses, together, that a multi-host port may hold.
+    pub max_addresses: usize,
+    /// How often an address that can age out is asked whether it is still there.
+    #[serde(with = "humantime_serde")]
+    pub ageing: Duration,
+    /// How long a host has to answer before it counts as gone.
+    #[serde(with = "humantime_serde")]
+    pub probe_timeout: Duration,
+}
+
+impl Default for HostsConfig {
+    fn default() -> Self {
+        Self {
+            max_addresses: 256,
+            ageing: Duration::from_secs(300),
+            probe_timeout: Duration::from_millis(600),
+        }
+    }
+}
+
+/// Frames a second that one port may send to the controller.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct MetersConfig {
+    /// New addresses, DHCP and answers to probes.
+    pub host: u32,
+    /// Discovery frames, outside vetting.
+    pub discovery: u32,
+}
+
+impl Default for MetersConfig {
+    fn default() -> Self {
+        Self { host: 50, discovery: 10 }
+    }
+}

@@ -1,0 +1,13 @@
+//! SECAP stops topology poisoning in the data plane: a P4 program, its P4Runtime controller,
+//! a switch that runs the program, and a testbed to try them in.
+//!
+//! Modules import only from those below them in this order: [`cli`], `lab`, `testbed`, `daemon`,
+//! [`control`], `pipeline`, `softswitch`, `p4rt`, [`config`], [`wire`].
+
+pub mod cli;
+
+pub mod config;
+
+pub mod control;
+
+pub mod wire;
