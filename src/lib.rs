@@ -10,4 +10,6 @@ pub mod config;
 
 pub mod control;
 
+pub mod testbed;
+
 pub mod wire;
