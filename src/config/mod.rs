@@ -3,10 +3,16 @@
 mod dhcp;
 mod links;
 mod names;
+mod outline;
 mod policy;
+mod service;
 mod switch;
+#[cfg(test)]
+mod tests;
+mod validate;
+mod yaml;
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::Path};
 
 use serde::{Deserialize, Serialize};
 
@@ -15,12 +21,20 @@ pub use links::*;
 pub(crate) use names::keywords;
 pub use names::{BadName, CPU_PORT, PortId, PortNo, SwitchName};
 pub use policy::*;
+pub use service::*;
 pub use switch::*;
+pub use validate::Invalid;
+pub use yaml::{Document, FileError, read_yaml, suggest};
+
+use crate::wire::MacAddr;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
     pub switches: BTreeMap<SwitchName, SwitchConfig>,
+    /// For every switch that has no `tls` of its own.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Transport>,
     pub profile: Profile,
     /// The mode of every port that is given no other.
     pub mode: Mode,
@@ -31,4 +45,45 @@ pub struct Config {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dhcp: Option<DhcpConfig>,
     pub meters: MetersConfig,
+    pub http: HttpConfig,
+    pub events: EventsConfig,
+}
+
+impl Config {
+    /// Reads and validates a configuration file.
+    pub fn load(file: &Path) -> Result<Self, FileError> {
+        let mut config = Self::from_document(Document::read(file)?)?;
+        let file = std::path::absolute(file).unwrap_or_else(|_| file.into());
+        config.resolve_paths(file.parent().unwrap_or(&file));
+        Ok(config)
+    }
+
+    fn from_document(mut document: Document) -> Result<Self, FileError> {
+        let config: Self = document.parse()?;
+        document.distinct_keys::<PortId>(&["ports"])?;
+        document.distinct_keys::<MacAddr>(&["dhcp", "static"])?;
+        config.validate().map_err(|invalid| document.locate(invalid))?;
+        Ok(config)
+    }
+
+    /// The TLS settings that apply to `switch`, one of ours.
+    pub fn tls_for<'a>(&'a self, switch: &'a SwitchConfig) -> Option<&'a TlsConfig> {
+        match switch.tls.as_ref().or(self.tls.as_ref())? {
+            Transport::Plain => None,
+            Transport::Tls(tls) => Some(tls),
+        }
+    }
+
+    fn resolve_paths(&mut self, base: &Path) {
+        let own = self.switches.values_mut().flat_map(|switch| &mut switch.tls);
+        let mut paths = Vec::from_iter(&mut self.http.token_file);
+        for transport in own.chain(&mut self.tls) {
+            if let Transport::Tls(TlsConfig { ca, cert, key, .. }) = transport {
+                paths.extend([Some(ca), cert.as_mut(), key.as_mut()].into_iter().flatten());
+            }
+        }
+        for path in paths {
+            *path = base.join(&path);
+        }
+    }
 }

@@ -1,8 +1,10 @@
 //! How to reach a switch.
 
-use serde::{Deserialize, Serialize};
+use std::{collections::BTreeSet, fmt, net::IpAddr, path::PathBuf};
 
-use super::PortNo;
+use serde::{Deserialize, Deserializer, Serialize, de};
+
+use super::{CPU_PORT, PortNo};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -12,6 +14,164 @@ pub struct SwitchConfig {
     #[serde(default)]
     pub device_id: u64,
     /// Its ports. More are added as the switch reports them.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "read_ports", serialize_with = "write_ports")]
     pub ports: Vec<PortNo>,
+    /// Replaces the top-level `tls` for this switch.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tls: Option<Transport>,
+}
+
+impl SwitchConfig {
+    /// The host and port of `address`, if it has that form.
+    pub fn host_and_port(&self) -> Option<(&str, u16)> {
+        let (host, port) = self.address.rsplit_once(':')?;
+        let port = port.parse().ok().filter(|&port| port != 0)?;
+        if let Some(inner) = host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
+            return inner.parse::<std::net::Ipv6Addr>().is_ok().then_some((inner, port));
+        }
+        let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
+        (!host.is_empty() && host.chars().all(allowed)).then_some((host, port))
+    }
+
+    /// Whether `address` is a loopback one.
+    pub fn is_local(&self) -> bool {
+        self.host_and_port().is_some_and(|(host, _)| match host.parse::<IpAddr>() {
+            Ok(ip) => ip.to_canonical().is_loopback(),
+            Err(_) => host.eq_ignore_ascii_case("localhost"),
+        })
+    }
+}
+
+/// What protects the control channel.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Transport {
+    /// Plaintext by choice, written `tls: false`. It draws no warning.
+    Plain,
+    Tls(TlsConfig),
+}
+
+/// PEM files. Relative paths start at the directory of the configuration file.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct TlsConfig {
+    /// The authority that signed the switch's certificate.
+    pub ca: PathBuf,
+    /// The controller's certificate.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cert: Option<PathBuf>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key: Option<PathBuf>,
+    /// The name in the switch's certificate, where that is not the host of `address`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub server_name: Option<String>,
+}
+
+impl Serialize for Transport {
+    fn serialize<S: serde::Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
+        match self {
+            Self::Plain => out.serialize_bool(false),
+            Self::Tls(tls) => tls.serialize(out),
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Transport {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Visitor;
+
+        impl<'de> de::Visitor<'de> for Visitor {
+            type Value = Transport;
+
+            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str("`false`, or the keys ca, cert and key")
+            }
+
+            fn visit_bool<E: de::Error>(self, on: bool) -> Result<Transport, E> {
+                match on {
+                    true => Err(E::custom("to turn TLS on, give the keys ca, cert and key")),
+                    false => Ok(Transport::Plain),
+                }
+            }
+
+            fn visit_map<A: de::MapAccess<'de>>(self, map: A) -> Result<Transport, A::Error> {
+                TlsConfig::deserialize(de::value::MapAccessDeserializer::new(map))
+                    .map(Transport::Tls)
+            }
+        }
+
+        input.deserialize_any(Visitor)
+    }
+}
+
+/// Ports written as a number, as text such as `1-24, 49`, or as a list of those.
+struct Ports(BTreeSet<PortNo>);
+
+impl<'de> Deserialize<'de> for Ports {
+    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+        struct Visitor;
+
+        impl<'de> de::Visitor<'de> for Visitor {
+            type Value = Ports;
+
+            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+                out.write_str("ports, such as `1-48` or `[1, 2, 5-8]`")
+            }
+
+            fn visit_unit<E: de::Error>(self) -> Result<Ports, E> {
+                Ok(Ports(BTreeSet::new()))
+            }
+
+            fn visit_u64<E: de::Error>(self, number: u64) -> Result<Ports, E> {
+                self.visit_str(&number.to_string())
+            }
+
+            fn visit_str<E: de::Error>(self, text: &str) -> Result<Ports, E> {
+                let number =
+                    |text: &str| text.trim().parse::<PortNo>().ok().filter(|&n| n < CPU_PORT);
+                let mut ports = BTreeSet::new();
+                for part in text.split(',').filter(|part| !part.trim().is_empty()) {
+                    let (first, last) = part.split_once('-').unwrap_or((part, part));
+                    match (number(first), number(last)) {
+                        (Some(first), Some(last)) if first <= last => ports.extend(first..=last),
+                        _ => {
+                            return Err(E::custom(format!(
+                                "{:?} is not a port from 0 to {}, or a range such as 1-48",
+                                part.trim(),
+                                CPU_PORT - 1
+                            )));
+                        }
+                    }
+                }
+                Ok(Ports(ports))
+            }
+
+            fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Ports, A::Error> {
+                let mut ports = BTreeSet::new();
+                while let Some(Ports(more)) = items.next_element()? {
+                    ports.extend(more);
+                }
+                Ok(Ports(ports))
+            }
+        }
+
+        input.deserialize_any(Visitor)
+    }
+}
+
+fn read_ports<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PortNo>, D::Error> {
+    Ok(Ports::deserialize(input)?.0.into_iter().collect())
+}
+
+fn write_ports<S: serde::Serializer>(ports: &[PortNo], out: S) -> Result<S::Ok, S::Error> {
+    #[derive(Serialize)]
+    #[serde(untagged)]
+    enum Run {
+        One(PortNo),
+        Range(String),
+    }
+
+    out.collect_seq(ports.chunk_by(|&a, &b| b.checked_sub(a) == Some(1)).map(|run| match run {
+        [first, .., last] => Run::Range(format!("{first}-{last}")),
+        _ => Run::One(run[0]),
+    }))
 }
