@@ -10,6 +10,7 @@ pub mod config;
 
 pub mod control;
 
+pub mod p4rt;
 pub mod testbed;
 
 pub mod wire;

@@ -15,17 +15,38 @@ pub struct Key(pub [u8; 32]);
 #[derive(Debug, Clone)]
 pub enum Input {
     /// We are primary and the switch runs our pipeline. The controller reads and mends the rest.
-    Connected { switch: SwitchName },
+    Connected {
+        switch: SwitchName,
+    },
     /// The session ended or could not begin. Its unanswered writes and reads are never answered.
-    Disconnected { switch: SwitchName, problem: Refusal },
-    PortStatus { port: PortId, up: bool },
-    PacketIn { switch: SwitchName, packet: PacketIn },
+    Disconnected {
+        switch: SwitchName,
+        problem: Refusal,
+    },
+    PortStatus {
+        port: PortId,
+        up: bool,
+    },
+    PacketIn {
+        switch: SwitchName,
+        packet: PacketIn,
+    },
     /// Answers a [`Command::Write`], with the index and cause of each update that failed.
-    Written { switch: SwitchName, failed: Vec<(usize, String)> },
+    Written {
+        switch: SwitchName,
+        failed: Vec<(usize, String)>,
+    },
     /// Answers the [`Command::Read`] with this `id`.
-    ReadDone { switch: SwitchName, id: u64, result: Result<Vec<Entity>, String> },
+    ReadDone {
+        switch: SwitchName,
+        id: u64,
+        result: Result<Vec<Entity>, String>,
+    },
     /// Answered by one [`Command::Reply`] with this `id`, within a few seconds.
-    Request { id: u64, request: Request },
+    Request {
+        id: u64,
+        request: Request,
+    },
     Reconfigure(Box<Config>),
     /// The deadline has come.
     Timer,
@@ -34,11 +55,24 @@ pub enum Input {
 #[derive(Debug, Clone)]
 pub enum Command {
     /// One is outstanding for a switch at a time.
-    Write { switch: SwitchName, updates: Vec<Update> },
-    Read { switch: SwitchName, id: u64, entities: Vec<Entity> },
-    PacketOut { switch: SwitchName, packet: PacketOut },
+    Write {
+        switch: SwitchName,
+        updates: Vec<Update>,
+    },
+    Read {
+        switch: SwitchName,
+        id: u64,
+        entities: Vec<Entity>,
+    },
+    PacketOut {
+        switch: SwitchName,
+        packet: PacketOut,
+    },
     /// Every [`Command::Save`] before it must be on disk before it is delivered.
-    Reply { id: u64, result: Result<Response, Refusal> },
+    Reply {
+        id: u64,
+        result: Result<Response, Refusal>,
+    },
     Event(Event),
     Save(Record),
 }
