@@ -11,6 +11,8 @@ pub mod config;
 pub mod control;
 
 pub mod p4rt;
+pub mod softswitch;
+
 pub mod testbed;
 
 pub mod wire;

@@ -1,0 +1,43 @@
+//! Puts the valid headers back in front of the payload.
+
+use super::machine::{Machine, Origin};
+use crate::softswitch::{bits, program::Program};
+
+/// The frame that leaves: a part of `frame` where that will do, else built in `buffer`.
+pub fn deparse<'a>(
+    program: &Program,
+    machine: &Machine,
+    frame: &'a [u8],
+    buffer: &'a mut Vec<u8>,
+) -> &'a [u8] {
+    let valid = || {
+        let headers = program.emitted.iter().map(|&header| usize::from(header));
+        let valid = headers.filter(|&header| machine.slots[program.headers[header].valid] != 0);
+        valid.map(|header| (&program.headers[header], machine.origins[header]))
+    };
+
+    // Usually each header is untouched and ends where the next begins.
+    let start = valid().rev().try_fold(machine.parsed, |end, (_, origin)| {
+        origin.offset.filter(|offset| !origin.modified && offset + origin.length == end)
+    });
+    if let Some(start) = start {
+        return &frame[start..];
+    }
+
+    buffer.clear();
+    for (header, Origin { offset, length, modified }) in valid() {
+        let start = buffer.len();
+        match offset {
+            Some(offset) => buffer.extend_from_slice(&frame[offset..offset + length]),
+            None => buffer.resize(start + length, 0),
+        }
+        if modified {
+            for field in &header.fields {
+                let value = machine.slots[field.slot];
+                bits::write(&mut buffer[start..], field.offset as usize, field.width, value);
+            }
+        }
+    }
+    buffer.extend_from_slice(&frame[machine.parsed..]);
+    buffer
+}

@@ -1,0 +1,16 @@
+//! The embedded switch: runs p4c's BMv2 JSON as BMv2's `simple_switch` would. Knows nothing of
+//! SECAP.
+//!
+//! `compile` turns the JSON into a `program`, `engine` runs frames through that, and `entities`
+//! shows its state to a controller. [`Device`] is all of it in memory.
+
+mod bits;
+mod compile;
+mod device;
+mod engine;
+mod entities;
+mod pipeline;
+mod program;
+
+pub use device::Device;
+pub use pipeline::Output;
