@@ -2,6 +2,8 @@
 
 mod check;
 
+mod switch;
+
 pub mod print;
 
 use std::{env, path::PathBuf, process::ExitCode, str::FromStr};
@@ -28,6 +30,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Check(check::Command),
+    #[command(flatten)]
+    Switch(switch::Command),
 }
 
 /// The options of every command.
@@ -85,6 +89,7 @@ pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
     let result = match command {
         Command::Check(command) => command.run(&global),
+        Command::Switch(command) => command.run(&global),
     };
     result.unwrap_or_else(|error| {
         if error.is::<print::Closed>() {

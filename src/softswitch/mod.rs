@@ -2,7 +2,8 @@
 //! SECAP.
 //!
 //! `compile` turns the JSON into a `program`, `engine` runs frames through that, and `entities`
-//! shows its state to a controller. [`Device`] is all of it in memory.
+//! shows its state to a controller. [`Device`] is all of it in memory, and [`Server`] on
+//! Linux interfaces.
 
 mod bits;
 mod compile;
@@ -11,6 +12,8 @@ mod engine;
 mod entities;
 mod pipeline;
 mod program;
+mod server;
 
 pub use device::Device;
 pub use pipeline::Output;
+pub use server::{Options, Server, ServerTls};

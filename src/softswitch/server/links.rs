@@ -1,0 +1,105 @@
+//! Follows the ports' interfaces, by name, as they come and go and their links rise and fall.
+
+use std::sync::{Arc, atomic::Ordering};
+
+use anyhow::{Context, Result, bail};
+use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use rtnetlink::{
+    Handle, MulticastGroup,
+    packet_core::NetlinkPayload,
+    packet_route::{
+        AddressFamily, RouteNetlinkMessage,
+        link::{LinkAttribute, LinkFlags, LinkMessage},
+    },
+};
+
+use super::Switch;
+
+pub struct Links {
+    switch: Arc<Switch>,
+    netlink: Handle,
+    events: BoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>,
+    /// The kernel's index for each port's interface, while that exists.
+    attached: Vec<Option<u32>>,
+}
+
+impl Links {
+    /// Attaches the ports whose interfaces exist.
+    pub async fn new(switch: Arc<Switch>) -> Result<Self> {
+        let (connection, netlink, events) =
+            rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
+        tokio::spawn(connection);
+        let events = events.map(|(message, _)| message.payload).boxed();
+        let mut links = Self { attached: vec![None; switch.ports.len()], switch, netlink, events };
+        links.survey().await?;
+        Ok(links)
+    }
+
+    pub async fn follow(mut self) -> Result<()> {
+        while let Some(event) = self.events.next().await {
+            match event {
+                NetlinkPayload::InnerMessage(RouteNetlinkMessage::NewLink(link)) => {
+                    self.note(&link, true);
+                }
+                NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link)) => {
+                    self.note(&link, false);
+                }
+                NetlinkPayload::Overrun(_) => self.survey().await?,
+                _ => {}
+            }
+        }
+        bail!("netlink stopped reporting link changes")
+    }
+
+    async fn survey(&mut self) -> Result<()> {
+        let links = self.netlink.link().get().execute().try_collect::<Vec<_>>().await;
+        let links = links.context("cannot list the interfaces")?;
+        for port in 0..self.attached.len() {
+            if !links.iter().any(|link| Some(link.header.index) == self.attached[port]) {
+                self.update(port, None, false);
+            }
+        }
+        links.iter().for_each(|link| self.note(link, true));
+        Ok(())
+    }
+
+    fn note(&mut self, link: &LinkMessage, exists: bool) {
+        // A bridge reports on its members in messages of its own family.
+        if link.header.interface_family != AddressFamily::Unspec {
+            return;
+        }
+        let name = link.attributes.iter().find_map(|attribute| match attribute {
+            LinkAttribute::IfName(name) => Some(name),
+            _ => None,
+        });
+        let index = Some(link.header.index);
+        let up = link.header.flags.contains(LinkFlags::Up | LinkFlags::LowerUp);
+        for port in 0..self.attached.len() {
+            let named = name == Some(&self.switch.ports[port].interface);
+            // An interface that is renamed stays on its port.
+            match (exists, self.attached[port] == index) {
+                (true, ours) if ours || named => self.update(port, index, up),
+                (false, true) => self.update(port, None, false),
+                _ => {}
+            }
+        }
+    }
+
+    fn update(&mut self, position: usize, mut index: Option<u32>, up: bool) {
+        let port = &self.switch.ports[position];
+        if let Some(new) = index.filter(|_| index != self.attached[position])
+            && let Err(error) = port.socket.attach(new)
+        {
+            tracing::warn!("cannot attach port {} to {}: {error}", port.number, port.interface);
+            index = None;
+        }
+        self.attached[position] = index;
+
+        let up = up && index.is_some();
+        if port.up.swap(up, Ordering::SeqCst) != up {
+            let state = if up { "up" } else { "down" };
+            tracing::info!("port {} ({}) is {state}", port.number, port.interface);
+            let _ = self.switch.link_changes.send((position, up));
+        }
+    }
+}
