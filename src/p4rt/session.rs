@@ -164,8 +164,15 @@ impl Writer {
             ..Default::default()
         };
         let mut stub = self.client.stub();
-        call("the pipeline", PUSH_DEADLINE, stub.set_forwarding_pipeline_config(request)).await?;
-        Ok(())
+        match call("the pipeline", PUSH_DEADLINE, stub.set_forwarding_pipeline_config(request))
+            .await
+        {
+            // BMv2 arbitrates for any device ID, and first objects here.
+            Err(error) if error.message.contains("assign device") => {
+                Err(self.client.not_this_device("it cannot assign a pipeline to that ID"))
+            }
+            result => result.map(drop),
+        }
     }
 
     /// Tries every update, and returns the index and cause of each that failed. After an error,

@@ -108,6 +108,8 @@ impl Compiler<'_> {
             ("register_read", [dst, register, index]) => {
                 let register = find(&self.document.register_arrays, register, "register_array")?;
                 let (index, dst) = (self.index(index)?, self.destination(dst)?);
+                // BMv2 would take a negative value as positive, until the field is next written.
+                ensure!(!dst.signed, "a register of `int<W>` is not supported");
                 let mask = self.layout.constant(ones(dst.width))?;
                 self.code.emit(Op::RegisterRead { register, index, dst: dst.slot, mask });
             }

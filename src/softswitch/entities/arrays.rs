@@ -16,8 +16,11 @@ pub fn write_counter(
     entry: &CounterEntry,
 ) -> Result<(), Status> {
     let counters = &pipeline.program.counters;
+    // BMv2 takes deleting a counter to mean resetting it.
+    let (change, data) =
+        if change == Type::Delete { (Type::Modify, None) } else { (change, entry.data) };
     let (array, cells) = target(counters, change, entry.counter_id, entry.index, "counter")?;
-    let CounterData { packet_count, byte_count } = entry.data.unwrap_or_default();
+    let CounterData { packet_count, byte_count } = data.unwrap_or_default();
     let value = [packet_count as u64, byte_count as u64];
     pipeline.engine.lock().externs.counters[array][cells].fill(value);
     Ok(())

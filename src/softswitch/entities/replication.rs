@@ -27,7 +27,6 @@ pub fn write(
             if *id > MAX_ID {
                 return Err(Status::out_of_range(format!("group IDs end at {MAX_ID}")));
             }
-            let replicas = checked(change, replicas)?;
             apply(&mut pipeline.tables.write().groups, change, *id, replicas)
         }
         Kind::CloneSessionEntry(session) => {
@@ -37,27 +36,28 @@ pub fn write(
             if session.class_of_service != 0 || session.packet_length_bytes != 0 {
                 return Err(Status::unimplemented("a clone session has no class and no length"));
             }
-            let replicas = checked(change, &session.replicas)?;
-            apply(&mut pipeline.tables.write().clone_sessions, change, session.session_id, replicas)
+            apply(
+                &mut pipeline.tables.write().clone_sessions,
+                change,
+                session.session_id,
+                &session.replicas,
+            )
         }
     }
 }
 
-fn apply(lists: &mut Lists, change: Type, id: u32, replicas: Vec<Replica>) -> Result<(), Status> {
+fn apply(lists: &mut Lists, change: Type, id: u32, replicas: &[v1::Replica]) -> Result<(), Status> {
     match (change, lists.contains_key(&id)) {
         _ if id == 0 => return Err(Status::invalid_argument("0 is not an ID")),
         (Type::Insert, true) => return Err(Status::already_exists(format!("{id} exists"))),
         (Type::Modify | Type::Delete, false) => return Err(missing(id)),
         (Type::Delete, true) => lists.remove(&id),
-        _ => lists.insert(id, replicas),
+        _ => lists.insert(id, checked(replicas)?),
     };
     Ok(())
 }
 
-fn checked(change: Type, replicas: &[v1::Replica]) -> Result<Vec<Replica>, Status> {
-    if change == Type::Delete {
-        return Ok(Vec::new());
-    }
+fn checked(replicas: &[v1::Replica]) -> Result<Vec<Replica>, Status> {
     let mut seen = BTreeSet::new();
     let check = |message: &v1::Replica| {
         let port = match &message.port_kind {

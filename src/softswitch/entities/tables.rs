@@ -27,9 +27,6 @@ pub fn write(pipeline: &Pipeline, change: Type, message: &TableEntry) -> Result<
     let tables = &pipeline.program.tables;
     let position = find(tables.iter().map(|table| table.id), message.table_id, "table")?;
     let table = &tables[position];
-    if message.idle_timeout_ns != 0 {
-        return invalid("the table has no idle timeout");
-    }
     if message.is_default_action {
         let default = new_default(table, change, message)?;
         pipeline.tables.write().entries[position].default = default;
@@ -125,6 +122,9 @@ fn value_and_mask(field: &KeyField, given: &FieldMatch) -> Result<(u128, u128), 
 }
 
 fn entry(table: &Table, message: &TableEntry) -> Result<Entry, Status> {
+    if message.idle_timeout_ns != 0 {
+        return invalid("the table has no idle timeout");
+    }
     let Some(TableAction { r#type: Some(table_action::Type::Action(given)) }) = &message.action
     else {
         return invalid("the entry needs an action");
@@ -184,7 +184,7 @@ fn message(table: &Table, rule: Option<&Rule>, entry: &Entry) -> TableEntry {
         action: Some(TableAction { r#type: Some(table_action::Type::Action(action)) }),
         priority: rule.filter(|_| table.has_priorities()).map_or(0, |rule| rule.rank),
         is_default_action: rule.is_none(),
-        is_const: if rule.is_some() { table.const_entries } else { table.const_default },
+        is_const: rule.is_some() && table.const_entries,
         idle_timeout_ns: 0,
         controller_metadata,
         metadata,

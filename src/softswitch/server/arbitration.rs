@@ -37,7 +37,8 @@ impl Controllers {
     pub fn bid(&mut self, line: &Line, election_id: Option<u128>) -> Result<(), Status> {
         let others = || self.seats.iter().filter(|seat| !seat.is(line));
         if election_id.is_some() && others().any(|seat| seat.election_id == election_id) {
-            return Err(Status::invalid_argument("another controller has this election ID"));
+            // finsy looks for these words, and then tries another ID.
+            return Err(Status::invalid_argument("the election ID exists already"));
         }
         if others().count() >= MAX_CONTROLLERS {
             return Err(Status::resource_exhausted(format!("{MAX_CONTROLLERS} are connected")));

@@ -78,8 +78,11 @@ impl P4Runtime for Service {
         request: Request<GetForwardingPipelineConfigRequest>,
     ) -> Answer<GetForwardingPipelineConfigResponse> {
         let request = request.into_inner();
-        let (pipeline, wanted) = (self.0.running(request.device_id)?, request.response_type());
-        let source = &pipeline.program.source;
+        self.0.check_device(request.device_id)?;
+        let Some(pipeline) = self.0.pipeline.load_full() else {
+            return Ok(Response::new(GetForwardingPipelineConfigResponse { config: None }));
+        };
+        let (source, wanted) = (&pipeline.program.source, request.response_type());
         let mut config = ForwardingPipelineConfig {
             cookie: pipeline.cookie.map(|cookie| Cookie { cookie }),
             ..Default::default()

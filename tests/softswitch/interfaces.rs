@@ -1,0 +1,158 @@
+//! The embedded switch between real Linux hosts.
+
+use std::{
+    io::{Read, Write},
+    net::{TcpListener, TcpStream, UdpSocket},
+    os::fd::AsRawFd,
+    process::Command,
+    thread,
+};
+
+use nix::sys::socket::{self, MsgFlags, sockopt};
+use secap::p4rt::{Client, Event, PortWatch};
+
+use crate::{
+    features,
+    script::home,
+    support::{Net, PATIENCE, Running, block_on, programs::Program, soon},
+};
+
+struct Bench {
+    switch: Running,
+    net: Net,
+    hosts: [Net; 2],
+}
+
+impl Bench {
+    fn new(options: &[&str]) -> Self {
+        let (net, hosts) = (Net::new(), [Net::new(), Net::new()]);
+        (1..).zip(&hosts).for_each(|(port, host)| net.plug(port, host));
+        let switch = net.enter(|| Running::embedded(&[&["-i1@p1", "-i2@p2"], options].concat()));
+        Self { switch, net, hosts }
+    }
+
+    fn forwarding(options: &[&str]) -> Self {
+        let (bench, program) = (Self::new(options), Program::load("l2"));
+        bench.net.enter(|| {
+            block_on(async {
+                let (_, session) = bench.switch.load(program.0.clone()).await;
+                assert_eq!(session.writer().write(program.l2_updates(&[1, 2])).await, Ok(vec![]));
+            });
+        });
+        bench
+    }
+
+    /// Sends some megabytes from the first host to the second, which must all arrive.
+    fn assert_tcp_works(&self) {
+        let listener = self.hosts[1].enter(|| TcpListener::bind("10.0.0.2:0").unwrap());
+        let address = listener.local_addr().unwrap();
+        let mut sender =
+            self.hosts[0].enter(|| TcpStream::connect_timeout(&address, PATIENCE).unwrap());
+        let (mut receiver, mut received) = (listener.accept().unwrap().0, Vec::new());
+        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        let data: Vec<u8> = (0..=250).cycle().take(4 << 20).collect();
+        let copy = data.clone();
+        thread::spawn(move || sender.write_all(&copy));
+        receiver.read_to_end(&mut received).unwrap();
+        assert!(received == data);
+    }
+}
+
+#[test]
+#[ignore = "needs root, ip and ethtool"]
+fn tcp_crosses_with_offloads_on_off_and_mixed() {
+    let bench = Bench::forwarding(&["--threads=2"]);
+    bench.assert_tcp_works();
+    // The kernel now segments on the way out, and the receiver checks every sum.
+    bench.net.sh("ethtool -K p2 tx off");
+    bench.hosts[1].sh("ethtool -K eth0 rx off");
+    bench.assert_tcp_works();
+    bench.hosts[0].sh("ethtool -K eth0 tx off gso off");
+    bench.assert_tcp_works();
+}
+
+#[test]
+#[ignore = "needs root and ip"]
+fn udp_that_was_left_to_offload_arrives_as_datagrams() {
+    let bench = Bench::forwarding(&[]);
+    let [sender, receiver] =
+        bench.hosts.each_ref().map(|host| host.enter(|| UdpSocket::bind("0.0.0.0:9").unwrap()));
+    receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket::setsockopt(&sender, sockopt::UdpGsoSegment, &1000).unwrap();
+    let data: Vec<u8> = (0..=250).cycle().take(4500).collect();
+    sender.send_to(&data, "10.0.0.2:9").unwrap();
+    for expected in data.chunks(1000) {
+        let mut buffer = [0; 5000];
+        let length = receiver.recv(&mut buffer).unwrap();
+        assert_eq!(&buffer[..length], expected);
+    }
+}
+
+#[test]
+#[ignore = "needs root and ip"]
+fn the_pipeline_sees_the_tags_that_were_on_the_wire() {
+    let bench = Bench::new(&[]);
+    bench.net.sh("ip link set p1 mtu 9000");
+    bench.hosts[0].sh("ip link set eth0 mtu 9000");
+    let sender = bench.hosts[0].sender();
+    bench.net.enter(|| {
+        block_on(async {
+            let (_, mut session) = bench.switch.load(Program::load("features").0).await;
+            for (tag, length) in
+                [([0x81, 0, 0, 0], 60), ([0x88, 0xa8, 0xe0, 5], 60), ([0x81, 0, 0, 9], 8000)]
+            {
+                // `features.p4` hands the controller a frame that starts so.
+                let mut frame = [&[0x0f, 0][..], &[2; 10], &tag, &[0x81, 0, 0, 7]].concat();
+                frame.resize(length, 0x55);
+                socket::send(sender.as_raw_fd(), &frame, MsgFlags::empty()).unwrap();
+                let Event::Packet(packet) = soon(session.next()).await.unwrap() else { panic!() };
+                assert_eq!(packet.payload[..features::WORK_BYTES], frame[..features::WORK_BYTES]);
+                assert!(packet.payload.ends_with(&frame[features::WORK_BYTES..]));
+            }
+        });
+    });
+}
+
+#[test]
+#[ignore = "needs root and ip"]
+fn ports_follow_their_interfaces() {
+    async fn until(watch: &mut PortWatch, wanted: [bool; 3]) {
+        while !watch.current().iter().map(|status| status.up).eq(wanted) {
+            soon(watch.next()).await.unwrap();
+        }
+    }
+    let bench = Bench::forwarding(&["-i3@p3", "--wait-for-interfaces"]);
+    bench.net.enter(|| {
+        block_on(async {
+            let client = Client::connect(&bench.switch.target).await.unwrap();
+            let mut watch = client.ports().await.unwrap().unwrap();
+            let names: Vec<_> = watch.current().into_iter().map(|it| (it.port, it.name)).collect();
+            assert_eq!(names, [(1, "p1".into()), (2, "p2".into()), (3, "p3".into())]);
+            until(&mut watch, [true, true, false]).await;
+
+            bench.hosts[1].sh("ip link set eth0 down");
+            until(&mut watch, [true, false, false]).await;
+            bench.net.sh("ip link set p1 down; ip link del p2");
+            until(&mut watch, [false; 3]).await;
+
+            let third = Net::new();
+            bench.net.plug(3, &third);
+            bench.net.plug(2, &bench.hosts[1]);
+            bench.net.sh("ip link set p1 up");
+            until(&mut watch, [true; 3]).await;
+        });
+    });
+    bench.assert_tcp_works();
+}
+
+#[test]
+#[ignore = "needs root, ip and Python with finsy"]
+fn finsy_pushes_our_pipeline_and_reads_entries_and_ports() {
+    let bench = Bench::new(&[]);
+    let python = std::env::var("SECAP_PYTHON").unwrap_or("python3".into());
+    let (script, compiled) = (home().join("finsy_client.py"), home().join("../../p4src/compiled"));
+    let target = &bench.switch.target;
+    let mut command = Command::new(python);
+    command.arg(script).arg(&target.address).arg(target.device_id.to_string()).arg(compiled);
+    assert!(bench.net.enter(|| command.status().unwrap()).success());
+}

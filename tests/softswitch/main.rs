@@ -1,0 +1,10 @@
+//! The embedded switch and the P4Runtime client, by themselves and against BMv2.
+
+mod conformance;
+mod features;
+mod interfaces;
+mod loading;
+mod script;
+mod service;
+mod support;
+mod tls;
