@@ -11,6 +11,7 @@ pub mod config;
 pub mod control;
 
 pub mod p4rt;
+pub mod pipeline;
 pub mod softswitch;
 
 pub mod testbed;

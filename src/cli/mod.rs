@@ -1,6 +1,7 @@
 //! Commands and their printing.
 
 mod check;
+mod pipeline;
 
 mod switch;
 
@@ -30,6 +31,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Check(check::Command),
+    #[command(flatten)]
+    Pipeline(pipeline::Command),
     #[command(flatten)]
     Switch(switch::Command),
 }
@@ -89,6 +92,7 @@ pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
     let result = match command {
         Command::Check(command) => command.run(&global),
+        Command::Pipeline(command) => command.run(&global),
         Command::Switch(command) => command.run(&global),
     };
     result.unwrap_or_else(|error| {

@@ -1,8 +1,16 @@
 //! Frames: parse and emit.
 
+mod arp;
+pub mod ethernet;
+pub mod lldp;
 mod mac;
+pub mod nd;
+mod udp;
 
+pub use arp::Arp;
+pub use ethernet::Ethernet;
 pub use mac::MacAddr;
+pub use udp::Udp;
 
 /// Serialises a type as its `Display` text, and reads it back with `FromStr`.
 macro_rules! serde_as_text {

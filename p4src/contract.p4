@@ -1,0 +1,103 @@
+// The numbers that the switch and the controller share. The build turns each `const` and `enum`
+// of this file into Rust, so keep to one item a line.
+
+const bit<9> CPU_PORT = 255;
+// The port of an address that belongs to another switch, or to the network itself.
+const bit<9> NOWHERE = 511;
+const bit<32> PORTS = 256;
+const bit<32> REASONS = 32;
+const bit<32> IPV6_SLOTS = 16;
+
+const bit<48> CONTROLLER_MAC = 0x025345434150;
+// A locally administered company ID, which marks our TLV in LLDP.
+const bit<24> SECAP_OUI = 0x0a5345;
+
+const bit<16> FLOOD_GROUP = 1;
+// The instance of a flooded copy that is bound for an untrusted edge port.
+const bit<16> EDGE_COPY = 1;
+const bit<32> REPORT_SESSION = 1;
+// After a drop is reported, others of its port and reason are only counted for this long.
+const bit<48> REPORT_HOLD_OFF_US = 2000000;
+
+enum bit<8> Mode {
+    OPEN = 0,
+    SECURE = 1,
+    MULTI_HOST = 2
+}
+
+// Why a frame was dropped.
+enum bit<8> Reason {
+    NONE = 0,
+    UNCONFIGURED = 1,
+    BLOCKED = 2,
+    VETTING = 3,
+    RATE_LIMIT = 4,
+    MALFORMED = 5,
+    ENCAPSULATION = 6,
+    RESERVED_DESTINATION = 7,
+    MAC_INVALID = 8,
+    MAC_SPOOF = 9,
+    MAC_OWNED = 10,
+    IP_INVALID = 11,
+    IP_SPOOF = 12,
+    IP_OWNED = 13,
+    UNBOUND = 14,
+    PORT_FULL = 15,
+    ARP_SENDER = 16,
+    ARP_SPOOF = 17,
+    ND_LINK_LAYER = 18,
+    ND_HIDDEN = 19,
+    ROGUE_ROUTER = 20,
+    ROGUE_DHCP = 21,
+    DHCP_CLIENT = 22,
+    LLDP_CHASSIS = 23,
+    LLDP_HOST_PORT = 24,
+    LLDP_TOKEN = 25
+}
+
+// What a packet-out asks for.
+enum bit<8> Op {
+    NONE = 0,
+    // Send the frame from `port`.
+    SEND = 1,
+    // Write some registers of `port`, and return them all.
+    REGISTERS = 2,
+    // Send the frame from `port`, and start its round-trip clock.
+    CHALLENGE = 3,
+    // Send the frame from each edge port that has never had a host.
+    FLOOD_FRESH = 4
+}
+
+// Why a packet-in was sent, and what its `detail`, `mac` and `value` then hold.
+enum bit<8> Cause {
+    NONE = 0,
+    // The answer to Op.REGISTERS.
+    REGISTERS = 1,
+    // The start of a dropped frame: the reason, the source MAC, the IP address checked.
+    DROP = 2,
+    // A copy of a frame admitted with an unconfirmed address: the source MAC, the IP address.
+    LEARN = 3,
+    // DHCP, or ARP for the DHCP server: 1 if it is also a LEARN, the source MAC, the IP address.
+    SERVICE = 4,
+    // An answer to the controller's question whether a host is still there.
+    PROBE_ANSWER = 5,
+    // Discovery in our format: the Variance, its round, and S*sum(x^2) - sum(x)^2.
+    DISCOVERY = 6,
+    // The answer to a challenge: `value` is the round trip in microseconds.
+    ROUND_TRIP = 7,
+    // LLDP from some other device.
+    NEIGHBOUR = 8
+}
+
+enum bit<8> Variance {
+    PENDING = 0,
+    PASS = 1,
+    FAIL = 2
+}
+
+// The subtype of our TLV.
+enum bit<8> Message {
+    HELLO = 1,
+    CHALLENGE = 2,
+    ANSWER = 3
+}

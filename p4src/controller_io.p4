@@ -1,0 +1,69 @@
+// Packet-out and packet-in. The parser reads a packet-out header from the CPU port only.
+
+// BMv2 and Stratum implement no P4Runtime access to registers, so frames carry it. A message
+// names its values outright, which makes it safe to repeat.
+control RegisterChannel(inout registers_t message, in bit<32> port) {
+#define EXCHANGE(id, name, index, field) \
+    if (message.writes[id - 1:id - 1] == 1) { name.write(index, message.field); } \
+    name.read(message.field, index);
+#define PER_PORT(id, name) EXCHANGE(id, name, port, name)
+#define WRITE_SLOT(n) ipv6_lock.write(port * IPV6_SLOTS + n, message.ipv6_lock##n);
+#define READ_SLOT(n) ipv6_lock.read(message.ipv6_lock##n, port * IPV6_SLOTS + n);
+
+    apply {
+        PER_PORT(1, mac_lock)
+        PER_PORT(2, ipv4_lock)
+        if (message.writes[2:2] == 1) {
+            EACH_IPV6_SLOT(WRITE_SLOT)
+        }
+        EACH_IPV6_SLOT(READ_SLOT)
+        PER_PORT(4, host_seen)
+        PER_PORT(5, vet_round)
+        PER_PORT(6, vet_sequence)
+        PER_PORT(7, vet_time)
+        PER_PORT(8, vet_count)
+        PER_PORT(9, vet_sum)
+        PER_PORT(10, vet_squares)
+        PER_PORT(11, vet_verdict)
+        PER_PORT(12, rtt_challenge)
+        PER_PORT(13, rtt_answer)
+        PER_PORT(14, rtt_pending)
+        PER_PORT(15, rtt_sent)
+    }
+}
+
+control FromController(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    apply {
+        mark_to_drop(std);
+        meta.op = (Op)hdr.packet_out.op;
+        meta.port = (port_t)hdr.packet_out.port;
+        if (hdr.packet_out.port < (bit<16>)CPU_PORT) {
+            if (hdr.registers.isValid()) {
+                RegisterChannel.apply(hdr.registers, (bit<32>)meta.port);
+                meta.cause = Cause.REGISTERS;
+                std.egress_spec = CPU_PORT;
+            } else if (meta.op == Op.SEND || (meta.op == Op.CHALLENGE && hdr.lldp.isValid())) {
+                std.egress_spec = meta.port;
+            } else if (meta.op == Op.FLOOD_FRESH) {
+                meta.flood = Flood.FRESH;
+                std.mcast_grp = FLOOD_GROUP;
+            }
+        }
+        hdr.packet_out.setInvalid();
+    }
+}
+
+control ToController(inout headers_t hdr, in meta_t meta) {
+    apply {
+        hdr.packet_in.setValid();
+        hdr.packet_in.cause = (bit<8>)meta.cause;
+        hdr.packet_in.port = (bit<16>)meta.port;
+        hdr.packet_in.detail = meta.detail;
+        hdr.packet_in.mac = meta.mac;
+        hdr.packet_in.value = meta.value;
+        if (meta.cause == Cause.DROP) {
+            // The packet-in header and an Ethernet header.
+            truncate(26 + 14);
+        }
+    }
+}

@@ -1,0 +1,56 @@
+// Layer 2: shortest paths for known destinations, a spanning tree for the rest.
+
+control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    // Never back where it came from; NOWHERE is also the port that drops.
+    @name(".forward")
+    action forward(port_t port) {
+        std.egress_spec = port == std.ingress_port ? NOWHERE : port;
+    }
+
+    @name(".route")
+    table route {
+        key = { hdr.ethernet.dst: exact @name("mac") @format(MAC_ADDRESS); }
+        actions = { forward; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 65536;
+    }
+
+    // Sources that every switch knows to be owned. A port that has never had a host may be a new
+    // cable, and the switch at its far end would lock to any other source.
+    @name(".announced")
+    table announced {
+        key = { hdr.ethernet.src: exact @name("mac") @format(MAC_ADDRESS); }
+        actions = { NoAction; }
+        const default_action = NoAction();
+        size = 65536;
+    }
+
+    apply {
+        if (route.apply().miss) {
+            mark_to_drop(std);
+            // Both ends must hold a link to be on the tree, so a half-made change cannot loop.
+            if (meta.off_tree == 0) {
+                std.mcast_grp = FLOOD_GROUP;
+                if (announced.apply().hit) {
+                    meta.flood = Flood.ALL;
+                } else {
+                    meta.flood = Flood.SEEN;
+                }
+            }
+        }
+    }
+}
+
+control FloodFilter(in meta_t meta, inout standard_metadata_t std) {
+    bit<8> seen = 1;
+
+    apply {
+        if (std.egress_rid == EDGE_COPY && meta.flood != Flood.ALL) {
+            host_seen.read(seen, (bit<32>)std.egress_port);
+        }
+        if (std.egress_port == std.ingress_port || (meta.flood == Flood.SEEN && seen == 0)
+                || (meta.flood == Flood.FRESH && seen != 0)) {
+            mark_to_drop(std);
+        }
+    }
+}

@@ -1,0 +1,244 @@
+// Headers and metadata. Fields that no check reads are merged: BMv2 pays for each one.
+
+typedef bit<9> port_t;
+typedef bit<48> mac_t;
+// IPv4 addresses are mapped into ::ffff:0:0/96, so that one table holds both families.
+typedef bit<128> ip_t;
+
+#define MAPPED(ipv4) (96w0xffff ++ (ipv4))
+#define EACH_IPV6_SLOT(step) \
+    step(0) step(1) step(2) step(3) step(4) step(5) step(6) step(7) \
+    step(8) step(9) step(10) step(11) step(12) step(13) step(14) step(15)
+
+@controller_header("packet_out")
+header packet_out_t {
+    bit<8> op;
+    bit<16> port;
+}
+
+@controller_header("packet_in")
+header packet_in_t {
+    bit<8> cause;
+    bit<16> port;
+    bit<8> detail;
+    bit<48> mac;
+    bit<128> value;
+}
+
+// Every register of one port, in the order of their IDs. Bit n of `writes` selects the nth.
+#define IPV6_FIELD(n) ip_t ipv6_lock##n;
+header registers_t {
+    bit<32> sequence;
+    bit<32> writes;
+    mac_t mac_lock;
+    bit<32> ipv4_lock;
+    EACH_IPV6_SLOT(IPV6_FIELD)
+    bit<8> host_seen;
+    bit<32> vet_round;
+    bit<32> vet_sequence;
+    bit<48> vet_time;
+    bit<16> vet_count;
+    bit<64> vet_sum;
+    bit<128> vet_squares;
+    bit<8> vet_verdict;
+    bit<64> rtt_challenge;
+    bit<64> rtt_answer;
+    bit<64> rtt_pending;
+    bit<48> rtt_sent;
+}
+
+header ethernet_t {
+    mac_t dst;
+    mac_t src;
+    bit<16> type;
+}
+
+header vlan_t {
+    bit<16> control_info;
+    bit<16> type;
+}
+
+header arp_t {
+    // Hardware type, protocol type and their two lengths.
+    bit<48> format;
+    bit<16> operation;
+    mac_t sender_mac;
+    bit<32> sender_ip;
+    mac_t target_mac;
+    bit<32> target_ip;
+}
+
+header ipv4_t {
+    bit<16> version_ihl_tos;
+    bit<16> length;
+    bit<32> id_fragment;
+    bit<32> ttl_protocol_checksum;
+    bit<32> src;
+    bit<32> dst;
+}
+
+header ipv4_options_t {
+    varbit<320> bytes;
+}
+
+// A UDP header, and BOOTP as far as the client's hardware address.
+header dhcp_t {
+    bit<64> udp;
+    bit<24> op_htype_hlen;
+    bit<72> hops_xid_secs_flags;
+    bit<32> client_ip;
+    bit<64> your_and_server_ip;
+    bit<32> relay_ip;
+    mac_t client_mac;
+}
+
+header ipv6_t {
+    bit<32> version_class_flow;
+    bit<16> length;
+    bit<8> next;
+    bit<8> hop_limit;
+    ip_t src;
+    ip_t dst;
+}
+
+header ipv6_extension_t {
+    varbit<4096> bytes;
+}
+
+header nd_t {
+    bit<64> icmp;
+}
+
+header nd_target_t {
+    ip_t address;
+}
+
+header nd_option_t {
+    bit<8> type;
+    bit<8> length;
+    mac_t value;
+}
+
+header lldp_chassis_t {
+    // TLV type, length and subtype.
+    bit<24> format;
+    mac_t id;
+}
+
+// What follows the chassis ID in our own frames.
+header lldp_t {
+    bit<80> port_and_ttl;
+    // TLV type, length and OUI.
+    bit<40> format;
+    bit<8> message;
+    bit<32> sequence;
+    bit<64> nonce;
+    // The start of the HMAC in a HELLO; the answer token in an ANSWER.
+    bit<64> proof;
+}
+
+struct headers_t {
+    packet_out_t packet_out;
+    packet_in_t packet_in;
+    registers_t registers;
+    ethernet_t ethernet;
+    vlan_t[4] vlan;
+    arp_t arp;
+    ipv4_t ipv4;
+    ipv4_options_t ipv4_options;
+    dhcp_t dhcp;
+    ipv6_t ipv6;
+    ipv6_extension_t extension0;
+    ipv6_extension_t extension1;
+    ipv6_extension_t extension2;
+    nd_t nd;
+    nd_target_t nd_target;
+    nd_option_t nd_option0;
+    nd_option_t nd_option1;
+    lldp_chassis_t lldp_chassis;
+    lldp_t lldp;
+}
+
+// What the parser found. It names a checkable kind only once it has read all of it.
+enum bit<8> Kind {
+    RUNT = 0,
+    LLDP = 1,
+    MALFORMED = 2,
+    ENCAPSULATED = 3,
+    // No IP address inside.
+    OTHER = 4,
+    ARP = 5,
+    IPV4 = 6,
+    IPV6 = 7,
+    DHCP_REQUEST = 8,
+    DHCP_REPLY = 9,
+    // Router advertisements and redirects, of either family.
+    FROM_ROUTER = 10,
+    ROUTER_SOLICITATION = 11,
+    NEIGHBOUR_SOLICITATION = 12,
+    NEIGHBOUR_ADVERTISEMENT = 13,
+    LISTENER_REPORT = 14,
+    HIDDEN_ND = 15
+}
+
+enum bit<2> Role {
+    CLOSED = 0,
+    EDGE = 1,
+    VETTING = 2,
+    LINK = 3
+}
+
+// Who holds an address, as seen from the ingress port.
+enum bit<2> Owner {
+    NOBODY = 0,
+    HERE = 1,
+    ELSEWHERE = 2
+}
+
+// Which edge ports a flood may leave by.
+enum bit<2> Flood {
+    NO = 0,
+    ALL = 1,
+    SEEN = 2,
+    FRESH = 3
+}
+
+const bit<8> REPORT_FIELDS = 1;
+
+struct meta_t {
+    Kind kind;
+    Op op;
+    // The frame may be forwarded.
+    bool cleared;
+    Reason reason;
+    Flood flood;
+
+    Role role;
+    bit<1> off_tree;
+    Mode mode;
+    bit<32> enforced;
+    bit<1> trust_dhcp;
+    bit<1> trust_router;
+    bit<1> full;
+    bit<32> dhcp_server;
+
+    // The frame is of those that a host sends before it has an address.
+    bool starting;
+    // An address in it is admitted that the controller has not yet confirmed for this port.
+    bool unconfirmed;
+    // The frame may only pass within the port's meter.
+    bool metered;
+
+    // The packet-in header, if the frame or a copy goes to the controller.
+    @field_list(REPORT_FIELDS) Cause cause;
+    @field_list(REPORT_FIELDS) port_t port;
+    @field_list(REPORT_FIELDS) bit<8> detail;
+    @field_list(REPORT_FIELDS) mac_t mac;
+    @field_list(REPORT_FIELDS) bit<128> value;
+}
+
+// Records the first reason to drop the frame, among those that the port's policy enforces.
+#define DENY(why) \
+    if (meta.reason == Reason.NONE && (meta.enforced & (32w1 << (bit<8>)Reason.why)) != 0) { \
+        meta.reason = Reason.why; \
+    }

@@ -1,0 +1,47 @@
+// LLDP: never forwarded, and never learned from. The switch gathers evidence about a link;
+// only the controller, which holds the key, acts on it.
+
+#include "variance.p4"
+#include "round_trip.p4"
+
+// Chassis ID, 7 bytes, subtype MAC address (IEEE 802.1AB 8.5.2).
+const bit<24> CHASSIS_IS_MAC = 0x020704;
+// An organisation's TLV of 48 bytes.
+const bit<16> OUR_TLV = 0xfe30;
+
+control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    @name(".discovery_meter")
+    meter(PORTS, MeterType.packets) discovery_meter;
+
+    bit<8> seen;
+    bit<2> colour;
+
+    apply {
+        meta.mac = hdr.ethernet.src;
+        if (!hdr.lldp_chassis.isValid() || hdr.lldp_chassis.format != CHASSIS_IS_MAC
+                || hdr.lldp_chassis.id != hdr.ethernet.src) {
+            DENY(LLDP_CHASSIS)
+        }
+        if (!hdr.lldp.isValid() || hdr.lldp.format != OUR_TLV ++ SECAP_OUI) {
+            meta.cause = Cause.NEIGHBOUR;
+        } else {
+            host_seen.read(seen, (bit<32>)meta.port);
+            if (seen != 0 && meta.role != Role.LINK) {
+                DENY(LLDP_HOST_PORT)
+            }
+            if (meta.reason == Reason.NONE) {
+                if (hdr.lldp.message != (bit<8>)Message.HELLO) {
+                    RoundTrip.apply(hdr.lldp, meta, std);
+                } else {
+                    discovery_meter.execute_meter((bit<32>)meta.port, colour);
+                    if (colour == V1MODEL_METER_COLOR_RED) {
+                        meta.reason = Reason.RATE_LIMIT;
+                    } else {
+                        meta.cause = Cause.DISCOVERY;
+                        IntervalVariance.apply(hdr.lldp.sequence, meta, std);
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,77 @@
+// The rules of ARP, neighbour discovery and DHCP, and who may act as a router or a server.
+
+#define NAMES_A_MAC(option) (option.isValid() && (option.type == 1 || option.type == 2))
+
+control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
+    // The MAC that the frame tells its receivers to use.
+    mac_t claimed = meta.mac;
+    mac_t locked;
+
+    // A virtual router answers from its own MAC with the shared one, or the other way round.
+    @name(".shared_claim")
+    table shared_claim {
+        key = {
+            meta.port: exact @name("port");
+            claimed: exact @name("mac") @format(MAC_ADDRESS);
+        }
+        actions = { NoAction; }
+        const default_action = NoAction();
+        size = 1024;
+    }
+
+    apply {
+        if (meta.kind == Kind.ARP) {
+            claimed = hdr.arp.sender_mac;
+            if (meta.dhcp_server != 0 && hdr.arp.target_ip == meta.dhcp_server) {
+                meta.cause = Cause.SERVICE;
+            }
+        } else if (hdr.nd.isValid()) {
+            if (NAMES_A_MAC(hdr.nd_option0)) {
+                claimed = hdr.nd_option0.value;
+            } else if (NAMES_A_MAC(hdr.nd_option1)) {
+                claimed = hdr.nd_option1.value;
+            }
+            // Two would let one hide the other; RFC 4861 7.1.1 allows none from `::`.
+            if ((NAMES_A_MAC(hdr.nd_option0) && (meta.starting || NAMES_A_MAC(hdr.nd_option1)))
+                    || (NAMES_A_MAC(hdr.nd_option1) && meta.starting)) {
+                DENY(ND_LINK_LAYER)
+            }
+        } else if (meta.kind == Kind.HIDDEN_ND) {
+            DENY(ND_HIDDEN)
+        } else if (meta.kind == Kind.FROM_ROUTER) {
+            if (meta.trust_router == 0) {
+                DENY(ROGUE_ROUTER)
+            }
+        } else if (meta.kind == Kind.DHCP_REPLY) {
+            if (meta.trust_dhcp == 0) {
+                DENY(ROGUE_DHCP)
+            }
+            meta.cause = Cause.SERVICE;
+        } else if (meta.kind == Kind.DHCP_REQUEST
+                && (meta.trust_dhcp == 0 || meta.starting || hdr.ethernet.dst == CONTROLLER_MAC)) {
+            // Between trusted ports it is a relay's traffic. From a client it is for itself only.
+            if (hdr.dhcp.isValid()
+                    && (hdr.dhcp.op_htype_hlen != 0x010106 || hdr.dhcp.client_mac != meta.mac
+                        || hdr.dhcp.relay_ip != 0
+                        || (hdr.dhcp.client_ip != hdr.ipv4.src && !meta.starting
+                            && hdr.dhcp.client_ip != 0))) {
+                DENY(DHCP_CLIENT)
+            }
+            meta.cause = Cause.SERVICE;
+        }
+        meta.metered = meta.metered || meta.cause == Cause.SERVICE;
+
+        if (claimed != meta.mac) {
+            mac_lock.read(locked, (bit<32>)meta.port);
+            if (shared_claim.apply().miss) {
+                if (locked == 0 || claimed != locked) {
+                    if (meta.kind == Kind.ARP) {
+                        DENY(ARP_SENDER)
+                    } else {
+                        DENY(ND_LINK_LAYER)
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,40 @@
+// The round-trip bound. A relay can smooth its timing, but cannot remove its delay.
+//
+// The far switch answers one challenge, once, with a token that nobody else knows. The near
+// switch times that on its own clock, and the controller checks the token. Each token lets one
+// frame through, so this path needs no meter.
+
+control StartRoundTrip(in headers_t hdr, in standard_metadata_t std) {
+    apply {
+        rtt_sent.write((bit<32>)std.egress_port, std.egress_global_timestamp);
+        rtt_pending.write((bit<32>)std.egress_port, hdr.lldp.nonce);
+    }
+}
+
+control RoundTrip(inout lldp_t lldp, inout meta_t meta, inout standard_metadata_t std) {
+    bit<32> port = (bit<32>)meta.port;
+    bit<64> expected;
+    bit<48> sent;
+
+    apply {
+        if (lldp.message == (bit<8>)Message.CHALLENGE) {
+            rtt_challenge.read(expected, port);
+        } else {
+            rtt_pending.read(expected, port);
+        }
+        if (expected == 0 || lldp.nonce != expected) {
+            meta.reason = Reason.LLDP_TOKEN;
+        } else if (lldp.message == (bit<8>)Message.CHALLENGE) {
+            rtt_challenge.write(port, 0);
+            rtt_answer.read(lldp.proof, port);
+            rtt_answer.write(port, 0);
+            lldp.message = (bit<8>)Message.ANSWER;
+            std.egress_spec = meta.port;
+        } else {
+            rtt_pending.write(port, 0);
+            rtt_sent.read(sent, port);
+            meta.cause = Cause.ROUND_TRIP;
+            meta.value = (bit<128>)(std.ingress_global_timestamp - sent);
+        }
+    }
+}

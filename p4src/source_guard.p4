@@ -1,0 +1,67 @@
+// Checks every address by which a host's frame could speak for someone else.
+// All checks run before any register is written: a dropped frame teaches nothing.
+
+#include "addresses.p4"
+#include "mac_guard.p4"
+#include "protocol_guard.p4"
+#include "ip_guard.p4"
+
+control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    @name(".host_meter")
+    meter(PORTS, MeterType.packets) host_meter;
+
+    bit<32> port = (bit<32>)meta.port;
+    bool lock_mac = false;
+    bool lock_ip = false;
+    bit<32> slot = 0;
+    bit<2> colour = V1MODEL_METER_COLOR_GREEN;
+
+    apply {
+        Addresses.apply(hdr, meta);
+        if (hdr.ethernet.dst == CONTROLLER_MAC
+                && (meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT
+                    || (meta.kind == Kind.ARP && hdr.arp.operation == 2))) {
+            // Unchecked, since a host that was taken to have moved must be able to object.
+            meta.cause = Cause.PROBE_ANSWER;
+            meta.metered = true;
+        } else {
+            MacGuard.apply(meta, lock_mac);
+            ProtocolGuard.apply(hdr, meta);
+            if (meta.value != 0) {
+                IpGuard.apply(hdr, meta, lock_ip, slot);
+            }
+            // A bridge does not forward these, though it may let spanning tree through.
+            if (hdr.ethernet.dst[47:4] == 0x0180c200000 && hdr.ethernet.dst[3:0] != 0) {
+                DENY(RESERVED_DESTINATION)
+            }
+        }
+
+        if (meta.reason == Reason.NONE && (meta.metered || meta.unconfirmed)) {
+            host_meter.execute_meter(port, colour);
+            if (meta.metered && colour == V1MODEL_METER_COLOR_RED) {
+                meta.reason = Reason.RATE_LIMIT;
+            }
+        }
+
+        if (meta.reason == Reason.NONE) {
+            meta.cleared = meta.cause == Cause.NONE;
+            if (meta.unconfirmed) {
+                host_seen.write(port, 1);
+                if (lock_mac) {
+                    mac_lock.write(port, meta.mac);
+                }
+                if (lock_ip && hdr.ipv6.isValid()) {
+                    ipv6_lock.write(port * IPV6_SLOTS + slot, meta.value);
+                } else if (lock_ip) {
+                    ipv4_lock.write(port, meta.value[31:0]);
+                }
+                // Every such frame is reported, within the meter, so a lost report heals.
+                meta.detail = 1;
+                if (meta.cleared && colour != V1MODEL_METER_COLOR_RED) {
+                    meta.cause = Cause.LEARN;
+                    clone_preserving_field_list(CloneType.I2E, REPORT_SESSION, REPORT_FIELDS);
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! The names, numbers and widths of `secap.p4`, generated from its P4Info and `contract.p4`.
+
+/// A table whose keys are all exact, except that the last may be a prefix.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Table {
+    pub id: u32,
+    pub name: &'static str,
+    pub widths: &'static [u32],
+    pub lpm: bool,
+}
+
+/// An action with its parameters, or a controller header with its fields.
+pub trait Fields: Sized {
+    const ID: u32;
+    const WIDTHS: &'static [u32];
+
+    fn values(&self) -> Vec<u128>;
+    fn from_values(values: &[u128]) -> Option<Self>;
+}
+
+macro_rules! p4_record {
+    ($name:ident = $id:literal: $($field:ident $bits:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub struct $name {
+            $(pub $field: u128,)*
+        }
+
+        impl Fields for $name {
+            const ID: u32 = $id;
+            const WIDTHS: &'static [u32] = &[$($bits),*];
+
+            fn values(&self) -> Vec<u128> {
+                vec![$(self.$field),*]
+            }
+
+            fn from_values(values: &[u128]) -> Option<Self> {
+                match *values {
+                    [$($field),*] => Some(Self { $($field),* }),
+                    _ => None,
+                }
+            }
+        }
+    };
+}
+
+macro_rules! p4_enum {
+    ($name:ident: $($variant:ident = $number:literal, $word:literal;)+) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum $name {
+            $($variant = $number,)+
+        }
+
+        impl $name {
+            pub const ALL: &[Self] = &[$(Self::$variant),+];
+
+            pub fn from_number(number: u128) -> Option<Self> {
+                Self::ALL.iter().copied().find(|&one| one as u128 == number)
+            }
+
+            pub const fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $word,)+
+                }
+            }
+        }
+    };
+}
+
+macro_rules! p4_registers {
+    ($($variant:ident = $id:literal, $word:literal, $bits:literal, $size:literal;)+) => {
+        p4_enum! { Register: $($variant = $id, $word;)+ }
+
+        impl Register {
+            pub const fn bits(self) -> u32 {
+                match self {
+                    $(Self::$variant => $bits,)+
+                }
+            }
+
+            /// How many cells it has for each port.
+            pub const fn slots(self) -> usize {
+                let size = match self {
+                    $(Self::$variant => $size,)+
+                };
+                size / PORTS as usize
+            }
+        }
+    };
+}
+
+include!(concat!(env!("OUT_DIR"), "/secap_p4.rs"));

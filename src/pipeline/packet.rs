@@ -1,0 +1,80 @@
+//! Packet-out and packet-in.
+
+use std::net::IpAddr;
+
+use super::{
+    Cause, ip_from_bits,
+    p4::{Fields, Op, PacketInHeader, PacketOutHeader},
+};
+use crate::{
+    config::{CPU_PORT, PortNo},
+    p4rt::{
+        decode, encode,
+        v1::{PacketIn, PacketMetadata, PacketOut},
+    },
+    wire::MacAddr,
+};
+
+pub(super) fn packet_out(op: Op, port: PortNo, payload: Vec<u8>) -> PacketOut {
+    let values = PacketOutHeader { op: op as u128, port: port.into() }.values();
+    let fields = (1..).zip(values).zip(PacketOutHeader::WIDTHS);
+    let metadata = fields
+        .map(|((metadata_id, value), &bits)| PacketMetadata {
+            metadata_id,
+            value: encode(value, bits),
+        })
+        .collect();
+    PacketOut { payload, metadata }
+}
+
+/// Sends a frame from a port, unchecked.
+pub fn send(port: PortNo, frame: Vec<u8>) -> PacketOut {
+    packet_out(Op::Send, port, frame)
+}
+
+/// Sends a round-trip challenge from a port, and has the switch time its answer.
+pub fn challenge(port: PortNo, frame: Vec<u8>) -> PacketOut {
+    packet_out(Op::Challenge, port, frame)
+}
+
+/// Sends a frame from every edge port that has never had a host.
+pub fn flood_fresh(frame: Vec<u8>) -> PacketOut {
+    packet_out(Op::FloodFresh, 0, frame)
+}
+
+/// A packet-in's header. `contract.p4` says what each cause puts in the other fields.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Report {
+    pub cause: Cause,
+    pub port: PortNo,
+    pub detail: u8,
+    pub mac: MacAddr,
+    pub value: u128,
+}
+
+impl Report {
+    pub fn read(packet: &PacketIn) -> Option<Self> {
+        let mut values = [0; PacketInHeader::WIDTHS.len()];
+        for field in &packet.metadata {
+            *values.get_mut((field.metadata_id as usize).checked_sub(1)?)? = decode(&field.value)?;
+        }
+        let header = PacketInHeader::from_values(&values)?;
+        Some(Self {
+            cause: Cause::from_number(header.cause)?,
+            port: PortNo::try_from(header.port).ok().filter(|&port| port < CPU_PORT)?,
+            detail: header.detail.try_into().ok()?,
+            mac: MacAddr::from_bits(header.mac.try_into().ok()?),
+            value: header.value,
+        })
+    }
+
+    /// The IP address that the frame spoke for.
+    pub fn ip(&self) -> Option<IpAddr> {
+        ip_from_bits(self.value)
+    }
+}
+
+/// The port whose frame caused a packet-in. `None` for the answers to the controller's own requests.
+pub fn ingress_port(packet: &PacketIn) -> Option<PortNo> {
+    Report::read(packet).filter(|report| report.cause != Cause::Registers).map(|report| report.port)
+}

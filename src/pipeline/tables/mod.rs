@@ -1,0 +1,18 @@
+//! A constructor for each table's entries.
+
+mod addresses;
+mod forwarding;
+mod ports;
+mod variance;
+
+pub use addresses::*;
+pub use forwarding::*;
+pub use ports::*;
+pub use variance::*;
+
+use super::{Content, Entry, Slot, p4};
+
+/// An entry of a table that is a set.
+fn member(slot: Slot, present: bool) -> Entry {
+    (slot, present.then(|| Content::action(p4::NoAction {})))
+}
