@@ -24,7 +24,7 @@ async def check_entries(switch: fy.Switch) -> None:
     found = [entry async for entry in switch.read(fy.P4TableEntry("route"))]
     assert len(found) == 2 and all(entry in found for entry in routes), found
     groups = [entry async for entry in switch.read(fy.P4MulticastGroupEntry())]
-    assert [list(entry.replicas) for entry in groups] == [group.replicas], groups
+    assert [replica.port for entry in groups for replica in entry.replicas] == [1, 2], groups
     counters = [entry async for entry in switch.read(fy.P4CounterEntry("drops", index=3))]
     assert [entry.packet_count for entry in counters] == [0], counters
 

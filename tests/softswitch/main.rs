@@ -1,6 +1,7 @@
 //! The embedded switch and the P4Runtime client, by themselves and against BMv2.
 
 mod conformance;
+mod differential;
 mod features;
 mod interfaces;
 mod loading;
@@ -8,3 +9,4 @@ mod script;
 mod service;
 mod support;
 mod tls;
+mod traffic;

@@ -1,0 +1,314 @@
+//! One hop between two hosts through BMv2, the embedded switch, and a Linux bridge with nftables.
+//! The switches take turns in every round, so that the ratios hold on a noisy machine.
+//!
+//! Needs root, `ip`, `ethtool`, `nft` and `ping`. BMv2 is left out unless it is on PATH.
+//! `SECAP_BENCH_ROUNDS` sets the number of rounds.
+
+mod network;
+#[allow(dead_code, unused_imports)]
+#[path = "../tests/softswitch/support/mod.rs"]
+mod support;
+
+use std::{
+    fs,
+    io::{IoSlice, Read, Write},
+    net::{TcpListener, TcpStream},
+    os::fd::AsRawFd,
+    process::Command,
+    thread,
+    time::{Duration, Instant},
+};
+
+use comfy_table::{Table, presets};
+use network::Source;
+use nix::sys::socket::{LinkAddr, MsgFlags, MultiHeaders, sendmmsg};
+use secap::{
+    p4rt::v1::{ForwardingPipelineConfig, Update, entity::Entity as Kind, update::Type},
+    pipeline,
+};
+use support::{
+    Net, PATIENCE, Running, block_on,
+    programs::{Program, exact, update},
+};
+
+const WARM_UP: Duration = Duration::from_millis(200);
+const WINDOW: Duration = Duration::from_secs(1);
+/// Is routed to the second host, which discards its frames at once, at next to no cost.
+const SINK: u32 = 3;
+
+const BMV2_L2: &str = "BMv2, minimal L2 program";
+const BMV2: &str = "BMv2, secap.p4";
+const BMV2_LINK: &str = "BMv2, secap.p4 on link ports";
+const EMBEDDED: &str = "Embedded, secap.p4";
+const BRIDGE: &str = "Linux bridge with nftables";
+
+/// The check that SECAP makes on a bound host, as a Linux user would write it.
+const BRIDGE_SETUP: &str = r#"
+ip link add br0 up type bridge
+ip link set p1 master br0
+ip link set p2 master br0
+bridge fdb add 02:00:00:00:00:03 dev p2 master static
+nft -f - <<END
+table bridge guard {
+    set bound {
+        type ifname . ether_addr . ipv4_addr
+        elements = { "p1" . 02:00:00:00:00:01 . 10.0.0.1, "p2" . 02:00:00:00:00:02 . 10.0.0.2 }
+    }
+    chain source {
+        type filter hook prerouting priority 0; policy drop;
+        iifname . ether saddr . ip saddr @bound accept
+        iifname . ether saddr . arp saddr ip @bound accept
+    }
+}
+END
+"#;
+
+#[derive(Clone, Copy)]
+enum Measure {
+    PacketRate,
+    Tcp,
+    Ping,
+    OffloadedTcp,
+}
+
+const MEASURES: [(Measure, &str); 4] = [
+    (Measure::PacketRate, "kpps"),
+    (Measure::Tcp, "TCP Mb/s"),
+    (Measure::Ping, "ping µs"),
+    (Measure::OffloadedTcp, "TCP Mb/s, offloads on"),
+];
+
+struct Contender {
+    name: &'static str,
+    switch: Option<Running>,
+    net: Net,
+    hosts: [Net; 2],
+    /// By measure.
+    samples: [Vec<f64>; 4],
+}
+
+fn main() {
+    // `cargo test --all-targets` runs this too.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return;
+    }
+    let rounds = std::env::var("SECAP_BENCH_ROUNDS").map_or(7, |it| it.parse().expect("a number"));
+    let mut contenders = contenders();
+    let embedded = contenders.iter().find(|it| it.name == EMBEDDED).unwrap();
+    let (megabytes, ticks) = idle_cost(embedded.switch.as_ref().unwrap());
+
+    for round in 1..=rounds {
+        eprintln!("round {round} of {rounds}");
+        for (measure, _) in MEASURES {
+            contenders.iter_mut().for_each(|contender| contender.sample(measure));
+        }
+    }
+    report(&contenders);
+    println!(
+        "\nIdle, the embedded switch holds {megabytes:.1} MB and takes {ticks} CPU ticks in 1 s."
+    );
+}
+
+fn contenders() -> Vec<Contender> {
+    let secap = |source| {
+        (pipeline::forwarding_config(), network::updates(source, SINK, |host| host.min(2) as u16))
+    };
+    let mut all = Vec::new();
+    if Command::new("simple_switch_grpc").arg("--version").output().is_ok() {
+        let bmv2 = || Running::bmv2(&["-i", "1@p1", "-i", "2@p2"], &[]);
+        let l2 = Program::load("l2");
+        let sink = l2.entry("route", vec![(1, exact(0x0200_0000_0003))], "forward", &[2]);
+        let updates = [l2.l2_updates(&[1, 2]), vec![update(Type::Insert, Kind::TableEntry(sink))]];
+        all.push(Contender::new(BMV2_L2).running(bmv2, (l2.0, updates.concat())));
+        all.push(Contender::new(BMV2).running(bmv2, secap(Source::BoundHost)));
+        all.push(Contender::new(BMV2_LINK).running(bmv2, secap(Source::Link)));
+    }
+    let embedded = || Running::embedded(&["-i1@p1", "-i2@p2"]);
+    all.push(Contender::new(EMBEDDED).running(embedded, secap(Source::BoundHost)));
+    let bridge = Contender::new(BRIDGE);
+    bridge.net.sh(BRIDGE_SETUP);
+    all.push(bridge);
+    all
+}
+
+impl Contender {
+    fn new(name: &'static str) -> Self {
+        let (net, hosts) = (Net::new(), [Net::new(), Net::new()]);
+        (1..).zip(&hosts).for_each(|(port, host)| net.plug(port, host));
+        // With br_netfilter loaded, the bridge would also pay for iptables.
+        net.sh("echo 0 2>/dev/null >/proc/sys/net/bridge/bridge-nf-call-iptables || true");
+        let contender = Self { name, switch: None, net, hosts, samples: Default::default() };
+        contender.set_offloads("off");
+        contender
+    }
+
+    fn running(
+        mut self,
+        start: fn() -> Running,
+        (config, updates): (ForwardingPipelineConfig, Vec<Update>),
+    ) -> Self {
+        self.switch = Some(self.net.enter(|| {
+            let switch = start();
+            let failed =
+                block_on(async { switch.load(config).await.1.writer().write(updates).await });
+            assert_eq!(failed, Ok(vec![]));
+            switch
+        }));
+        self
+    }
+
+    fn set_offloads(&self, state: &str) {
+        let set = |interface| format!("ethtool -K {interface} tx {state} tso {state} gso {state};");
+        self.net.sh(&(set("p1") + &set("p2")));
+        self.hosts.iter().for_each(|host| drop(host.sh(&set("eth0"))));
+    }
+
+    fn sample(&mut self, measure: Measure) {
+        let value = match measure {
+            Measure::PacketRate => self.packet_rate(),
+            Measure::Tcp => self.tcp(),
+            Measure::Ping => self.ping(),
+            // BMv2 cannot carry such frames.
+            Measure::OffloadedTcp if ![EMBEDDED, BRIDGE].contains(&self.name) => return,
+            Measure::OffloadedTcp => {
+                self.set_offloads("on");
+                let value = self.tcp();
+                self.set_offloads("off");
+                value
+            }
+        };
+        self.samples[measure as usize].push(value);
+        self.drain();
+    }
+
+    /// Frames that have reached the second host.
+    fn delivered(&self) -> f64 {
+        let table =
+            self.hosts[1].enter(|| fs::read_to_string("/proc/thread-self/net/dev").unwrap());
+        let row = table.split_once("eth0:").unwrap().1;
+        row.split_whitespace().nth(1).unwrap().parse().unwrap()
+    }
+
+    /// Waits for the switch's queues to empty, so that they cost the next contender nothing.
+    fn drain(&self) {
+        let mut before = -1.0;
+        while std::mem::replace(&mut before, self.delivered()) != before {
+            thread::sleep(Duration::from_millis(50));
+        }
+    }
+
+    fn packet_rate(&self) -> f64 {
+        const BATCH: usize = 64;
+        let (sender, frame) = (self.hosts[0].sender(), network::frame(1, SINK));
+        let end = Instant::now() + WARM_UP + WINDOW + WARM_UP;
+        thread::scope(|scope| {
+            scope.spawn(|| {
+                let mut headers = MultiHeaders::<LinkAddr>::preallocate(BATCH, None);
+                let (frames, nowhere) = ([[IoSlice::new(&frame)]; BATCH], [None; BATCH]);
+                while Instant::now() < end {
+                    let flags = MsgFlags::empty();
+                    let _ = sendmmsg(sender.as_raw_fd(), &mut headers, &frames, nowhere, [], flags);
+                }
+            });
+            thread::sleep(WARM_UP);
+            let (before, start) = (self.delivered(), Instant::now());
+            thread::sleep(WINDOW);
+            (self.delivered() - before) / start.elapsed().as_secs_f64() / 1e3
+        })
+    }
+
+    fn tcp(&self) -> f64 {
+        let listener = self.hosts[1].enter(|| TcpListener::bind("10.0.0.2:0").unwrap());
+        let address = listener.local_addr().unwrap();
+        let mut sender =
+            self.hosts[0].enter(|| TcpStream::connect_timeout(&address, PATIENCE).unwrap());
+        let mut receiver = listener.accept().unwrap().0;
+        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
+        let sending = thread::spawn(move || {
+            let data = vec![0; 128 << 10];
+            while sender.write_all(&data).is_ok() {}
+        });
+
+        let mut buffer = vec![0; 128 << 10];
+        let [_, rate] = [WARM_UP, WINDOW].map(|window| {
+            let (start, mut bytes) = (Instant::now(), 0);
+            while start.elapsed() < window {
+                bytes += receiver.read(&mut buffer).unwrap();
+            }
+            bytes as f64 * 8.0 / start.elapsed().as_secs_f64() / 1e6
+        });
+        drop(receiver);
+        sending.join().unwrap();
+        rate
+    }
+
+    fn ping(&self) -> f64 {
+        let output = self.hosts[0].sh("ping -n -c 100 -i 0.003 10.0.0.2");
+        let times = output.split("time=").skip(1).map(|rest| rest.split(' ').next().unwrap());
+        median(times.map(|time| time.parse::<f64>().unwrap() * 1e3).collect()).unwrap()
+    }
+
+    fn median(&self, measure: Measure) -> Option<f64> {
+        median(self.samples[measure as usize].clone())
+    }
+}
+
+fn median(mut values: Vec<f64>) -> Option<f64> {
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
+}
+
+/// Resident megabytes, and the clock ticks of CPU that it takes in a second.
+fn idle_cost(switch: &Running) -> (f64, u64) {
+    let read =
+        |file| fs::read_to_string(format!("/proc/{}/{file}", switch.process.0.id())).unwrap();
+    let ticks = || {
+        read("stat").split(' ').skip(13).take(2).map(|it| it.parse::<u64>().unwrap()).sum::<u64>()
+    };
+    let before = ticks();
+    thread::sleep(Duration::from_secs(1));
+    let status = read("status");
+    let kibibytes = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap();
+    (kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6, ticks() - before)
+}
+
+fn report(contenders: &[Contender]) {
+    let mut table = Table::new();
+    table.load_style(presets::ASCII_MARKDOWN);
+    table.set_header(["Median (range)"].into_iter().chain(MEASURES.map(|(_, unit)| unit)));
+    for contender in contenders {
+        let cells = MEASURES.map(|(measure, _)| {
+            let samples = contender.samples[measure as usize].iter().copied();
+            let (least, most) =
+                (samples.clone().fold(f64::MAX, f64::min), samples.fold(0.0, f64::max));
+            let cell = |median| format!("{median:.0} ({least:.0}–{most:.0})");
+            contender.median(measure).map(cell).unwrap_or_default()
+        });
+        table.add_row([contender.name.to_owned()].into_iter().chain(cells));
+    }
+    println!("{table}\n");
+
+    let mut table = Table::new();
+    table.load_style(presets::ASCII_MARKDOWN).set_header(["This", "over this", "in", "is", "Goal"]);
+    for (a, b, measure, goal) in [
+        (BMV2, BMV2_L2, Measure::PacketRate, "≥ 0.55"),
+        (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
+        (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
+        (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
+        (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
+        (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
+        (EMBEDDED, BRIDGE, Measure::OffloadedTcp, ""),
+    ] {
+        let median = |name| contenders.iter().find(|it| it.name == name)?.median(measure);
+        if let Some((over, under)) = median(a).zip(median(b)) {
+            table.add_row([
+                a,
+                b,
+                MEASURES[measure as usize].1,
+                &format!("{:.2}", over / under),
+                goal,
+            ]);
+        }
+    }
+    println!("{table}");
+}

@@ -1,0 +1,240 @@
+//! `secap.p4` on BMv2 and on the embedded switch: the same frames, packet-ins, registers after
+//! every frame, counters and entries.
+
+use std::{collections::BTreeSet, net::IpAddr};
+
+use rand::RngExt;
+use secap::{
+    config::{Mode, VarianceConfig},
+    p4rt::v1::{ForwardingPipelineConfig, PacketOut},
+    pipeline::{
+        self, Cause, Content, Entry, Reason, Register, RegisterWrites, Registers, Report, Slot,
+        tables::{self, Enforced, Grant, Place, Policy, PortRole},
+    },
+};
+use serde_json::{Value, json};
+
+use crate::{
+    script::{CPU_PORT, FENCE_MARK, FENCE_PORT, Outcome, Script, Step},
+    traffic::{DHCP_SERVER, PORTS, SHARED_MAC, TOKENS, Traffic, ipv4_of, ipv6_of, mac_of},
+};
+
+const FRAMES: usize = 10_000;
+/// The ports are set up anew this often.
+const EPOCH_FRAMES: usize = 250;
+const RECORDED_EPOCHS: usize = 6;
+
+#[test]
+fn the_recording_agrees() {
+    let outcomes = script(RECORDED_EPOCHS).check_recording();
+    assert!(reasons(&outcomes).len() > Reason::ALL.len() / 2);
+}
+
+#[test]
+#[ignore = "needs BMv2"]
+fn bmv2_agrees() {
+    let outcomes = script(FRAMES / EPOCH_FRAMES).check_bmv2();
+
+    // Agreement means little unless the frames reach every verdict.
+    let (reasons, packets) = (reasons(&outcomes), outcomes.iter().flat_map(|it| &it.packets));
+    let causes: Vec<_> = packets.filter_map(|packet| Some(Report::read(packet)?.cause)).collect();
+    for reason in Reason::ALL.iter().filter(|&&reason| reason != Reason::None) {
+        assert!(reasons.contains(&(*reason as u8)), "no frame is dropped for {reason:?}");
+    }
+    for cause in Cause::ALL.iter().filter(|&&cause| cause != Cause::None) {
+        assert!(causes.contains(cause), "no packet-in has the cause {cause:?}");
+    }
+    let forwarded = outcomes.iter().filter(|outcome| outcome.frames.len() > 1).count();
+    assert!(forwarded > FRAMES / 10, "only {forwarded} frames are forwarded");
+}
+
+/// The reasons whose counters have risen.
+fn reasons(outcomes: &[Outcome]) -> BTreeSet<u8> {
+    let counters =
+        outcomes.iter().flat_map(|it| &it.entities).filter_map(pipeline::read_drop_counter);
+    counters.filter(|&(.., count)| count > 0).map(|(_, reason, _)| reason as u8).collect()
+}
+
+fn script(epochs: usize) -> Script {
+    let mut writer =
+        Writer { traffic: Traffic::new(2), steps: Vec::new(), filled: BTreeSet::new() };
+    let mut recorded = 0;
+    for epoch in 0..epochs {
+        writer.set_up(epoch);
+        (0..EPOCH_FRAMES).for_each(|_| writer.frame());
+        writer.read_back(epoch);
+        if epoch < RECORDED_EPOCHS {
+            recorded = writer.steps.len();
+        }
+    }
+    Script { name: "secap", config: with_a_common_clock(), steps: writer.steps, recorded, fences }
+}
+
+/// The second also fetches the port's registers.
+fn fences(port: u16) -> [PacketOut; 2] {
+    let (port, mark) = (port % CPU_PORT, u32::from_be_bytes(FENCE_MARK));
+    [
+        pipeline::send(FENCE_PORT, vec![0; 14]),
+        pipeline::exchange(port, mark, &RegisterWrites::new()),
+    ]
+}
+
+/// Our program, but with a clock that each frame advances by its length. So whatever depends on
+/// time is compared too.
+fn with_a_common_clock() -> ForwardingPipelineConfig {
+    let mut config = pipeline::forwarding_config();
+    let mut program: Value = serde_json::from_slice(&config.p4_device_config).unwrap();
+    for part in ["actions", "pipelines"] {
+        let text = program[part].to_string().replace("egress_global_time", "ingress_global_time");
+        program[part] = serde_json::from_str(&text).unwrap();
+    }
+
+    let field = |name| json!({"type": "field", "value": ["standard_metadata", name]});
+    let number = |hex| json!({"type": "hexstr", "value": hex});
+    let op = |op, left, right| json!({"type": "expression", "value": {"op": op, "left": left, "right": right}});
+    let (now, clock) =
+        (field("ingress_global_timestamp"), json!({"type": "register_array", "value": "clock"}));
+    let later = op("+", now.clone(), op("*", field("packet_length"), number("0x61")));
+    let tick = json!({"name": "tick", "id": 9999, "runtime_data": [], "primitives": [
+        {"op": "register_read", "parameters": [now, clock, number("0x0")]},
+        {"op": "assign", "parameters": [now, {"type": "expression", "value": later}]},
+        {"op": "register_write", "parameters": [clock, number("0x0"), now]},
+    ]});
+    let first = std::mem::replace(&mut program["pipelines"][0]["init_table"], "tick".into());
+    let table = json!({
+        "name": "tick", "id": 9999, "key": [], "match_type": "exact", "type": "simple",
+        "max_size": 1, "with_counters": false, "support_timeout": false, "direct_meters": null,
+        "action_ids": [9999], "actions": ["tick"], "base_default_next": first,
+        "next_tables": {"tick": first},
+        "default_entry": {"action_id": 9999, "action_const": true, "action_data": [], "action_entry_const": true},
+    });
+    let register = json!({"name": "clock", "id": 9999, "size": 1, "bitwidth": 48});
+    for (list, item) in
+        [("/actions", tick), ("/pipelines/0/tables", table), ("/register_arrays", register)]
+    {
+        program.pointer_mut(list).unwrap().as_array_mut().unwrap().push(item);
+    }
+    config.p4_device_config = program.to_string().into_bytes();
+    config
+}
+
+struct Writer {
+    traffic: Traffic,
+    steps: Vec<Step>,
+    filled: BTreeSet<Slot>,
+}
+
+impl Writer {
+    fn put(&mut self, (slot, content): Entry) {
+        let occupied =
+            if content.is_some() { !self.filled.insert(slot) } else { self.filled.remove(&slot) };
+        if occupied || content.is_some() {
+            self.steps.push(Step::Write(slot.update(occupied, content.as_ref())));
+        }
+    }
+
+    fn set_up(&mut self, epoch: usize) {
+        self.put(tables::report_session());
+        let flooded = PORTS.map(|port| (port, !self.traffic.one_in(4)));
+        self.put(tables::flood_group(flooded));
+        for (position, port) in PORTS.into_iter().enumerate() {
+            let mode = Mode::ALL[(epoch + position) % Mode::ALL.len()];
+            self.set_up_port(port, mode, epoch as u32 + 1);
+            self.set_up_addresses(port);
+        }
+    }
+
+    fn set_up_port(&mut self, port: u16, mode: Mode, round: u32) {
+        let traffic = &mut self.traffic;
+        let (mac, bound) = (mac_of(port), traffic.one_in(2));
+        let link = PortRole::Link { on_tree: !traffic.one_in(3), peer_chassis: mac, peer_port: 1 };
+        let other = traffic.pick(&[
+            Some(link),
+            Some(link),
+            Some(PortRole::Vetting),
+            Some(PortRole::Blocked),
+            None,
+        ]);
+        let confirmed = (bound && traffic.one_in(2)).then(|| (mac, ipv4_of(port)));
+        let role = if traffic.one_in(4) { other } else { Some(PortRole::Edge(confirmed)) };
+
+        let waived = traffic.pick(Reason::ALL);
+        let lax = traffic.pick(&[Enforced::NONE, Enforced::ALL.with(waived, false)]);
+        let policy = Policy {
+            mode,
+            enforced: if traffic.one_in(5) { lax } else { Enforced::ALL },
+            trust_dhcp: traffic.one_in(4),
+            trust_router: traffic.one_in(4),
+            full: traffic.one_in(10),
+            dhcp_server: traffic.one_in(2).then_some(DHCP_SERVER),
+        };
+        let variance = VarianceConfig {
+            samples: 3,
+            baseline: traffic.pick(&[1, 1 << 40, u64::MAX]),
+            ..VarianceConfig::default()
+        };
+
+        let ips = [IpAddr::from(ipv4_of(port)), ipv6_of(port).into()];
+        let Registers(mut writes) =
+            Registers::locks(bound.then_some(mac), if bound { &ips[..] } else { &[] }, bound);
+        for register in [Register::RttChallenge, Register::RttAnswer] {
+            writes.insert(register, vec![traffic.rng.random_range(0..=TOKENS).into()]);
+        }
+        self.steps.push(Step::PacketOut(pipeline::exchange(port, round, &writes)));
+        self.put(tables::port_role(port, role));
+        self.put(tables::port_policy(port, Some(policy)));
+        self.put(tables::variance_rule(port, Some((round, &variance))));
+        // A meter that never refills does not depend on time.
+        for (slot, _) in [tables::host_meter(port, 1), tables::discovery_meter(port, 1)] {
+            let burst = self.traffic.pick(&[2, 100, 100]);
+            self.put((slot, Some(Content::Rate { per_second: 0, burst })));
+        }
+    }
+
+    fn set_up_addresses(&mut self, port: u16) {
+        let (mac, here) = (mac_of(port), Some(Place::Port(port)));
+        let mut place =
+            || self.traffic.pick(&[here, here, here, None, None, None, Some(Place::Elsewhere)]);
+        let entries = [
+            tables::owned_mac(mac, place()),
+            tables::owned_ip(ipv4_of(port).into(), place().map(|place| (place, Some(mac)))),
+            tables::owned_ip(ipv6_of(port).into(), place().map(|place| (place, Some(mac)))),
+            tables::route(mac, place()),
+            tables::announced(mac, place().is_some()),
+            tables::advertiser(port, ipv6_of(port), place().is_some()),
+        ];
+        entries.into_iter().for_each(|entry| self.put(entry));
+
+        let grants = [
+            ("10.0.0.0/8", Grant::Routed),
+            ("10.0.0.7/32", Grant::Shared),
+            ("::/0", Grant::Routed),
+        ];
+        let grants =
+            grants.map(|(prefix, grant)| tables::granted_ip(port, prefix.parse().unwrap(), grant));
+        for (slot, content) in grants.into_iter().chain(tables::shared_mac(port, SHARED_MAC)) {
+            let content = content.filter(|_| self.traffic.one_in(5));
+            self.put((slot, content));
+        }
+    }
+
+    fn frame(&mut self) {
+        let port = self.traffic.pick(&PORTS);
+        let frame = self.traffic.frame(port);
+        let packet = match self.traffic.rng.random_range(0..60) {
+            0 => Some(pipeline::send(port, frame.clone())),
+            1 => Some(pipeline::flood_fresh(frame.clone())),
+            2 | 3 => Some(pipeline::challenge(port, self.traffic.lldp())),
+            _ => None,
+        };
+        self.steps.extend(packet.map(Step::PacketOut));
+        self.steps.push(Step::Frame(port, frame));
+    }
+
+    fn read_back(&mut self, epoch: usize) {
+        self.steps.extend(Slot::wildcards().into_iter().map(Step::Read));
+        if epoch + 1 == RECORDED_EPOCHS || (epoch + 1) * EPOCH_FRAMES == FRAMES {
+            self.steps.extend(PORTS.into_iter().flat_map(pipeline::drop_counters).map(Step::Read));
+        }
+    }
+}
