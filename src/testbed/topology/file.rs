@@ -7,13 +7,13 @@ use std::{
     str::FromStr,
 };
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::{Host, Topology, shapes::numbered_mac};
+use super::{Host, Topology, at, shapes::numbered_mac};
 use crate::{
-    config::{Config, PortId},
+    config::{Config, Document, Invalid, PortId},
     wire::MacAddr,
 };
 
@@ -51,14 +51,13 @@ impl TryFrom<String> for Address {
 }
 
 pub fn read(path: &Path) -> Result<Topology> {
-    let name = path.display().to_string();
-    let text = std::fs::read_to_string(path).with_context(|| format!("cannot read {name}"))?;
-    let file: TopologyFile = serde_saphyr::from_str(&text).with_context(|| name.clone())?;
-    file.into_topology(&name).context(name)
+    let mut document = Document::read(path)?;
+    let file: TopologyFile = document.parse()?;
+    Ok(file.into_topology(&path.to_string_lossy()).map_err(|invalid| document.locate(invalid))?)
 }
 
 impl TopologyFile {
-    fn into_topology(self, name: &str) -> Result<Topology> {
+    fn into_topology(self, name: &str) -> Result<Topology, Invalid> {
         let given: BTreeSet<_> = self.hosts.values().filter_map(|host| host.mac).collect();
         let mut unused = (1..).map(numbered_mac).filter(|mac| !given.contains(mac));
         let mut entries: Vec<_> = self.hosts.into_iter().collect();
@@ -73,8 +72,8 @@ impl TopologyFile {
             ips: entry.ips.into_iter().map(|address| address.0).collect(),
         });
         let mut topology = Topology::new(name, hosts.collect(), self.links, self.controller)?;
-        for port in &self.unplugged {
-            topology.check_port(port).context("in `unplugged`")?;
+        for (index, port) in self.unplugged.iter().enumerate() {
+            at(&[&"unplugged", &index], topology.check_port(port))?;
         }
         topology.unplugged = self.unplugged;
         Ok(topology)
@@ -106,6 +105,15 @@ mod tests {
     }
 
     #[test]
+    fn the_examples_load() {
+        let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed")).unwrap();
+        let paths = files.map(|file| file.unwrap().path());
+        let examples = paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml"));
+        let sizes: Vec<_> = examples.map(|path| read(&path).unwrap().hosts.len()).collect();
+        assert!(sizes.len() >= 3 && !sizes.contains(&0));
+    }
+
+    #[test]
     fn a_port_trusted_for_dhcp_replaces_the_built_in_server() {
         let text = "hosts: {h1: {port: s1:1}}\ncontroller: {ports: {'s1:1': {trust: [dhcp]}}}";
         assert_eq!(load(text).unwrap().config.dhcp, None);
@@ -114,20 +122,24 @@ mod tests {
     #[test]
     fn a_bad_file_is_refused_with_the_cause() {
         for (text, cause) in [
-            ("hosts: {}", "no switches"),
+            ("hosts: {}", "no hosts, and no links"),
             ("hosts: {h1: {port: s1:1}, h2: {port: s1:1}}", "s1:1 has two cables, to h1 and to h2"),
             ("links: [[s1:1, s1:1]]", "cabled to itself"),
-            ("hosts: {s1: {port: s1:1}}", "both a host and a switch"),
+            ("hosts: {s1: {port: s1:1}}", "that name is a switch's"),
             ("hosts: {../h: {port: s1:1}}", "not a host name"),
             ("hosts: {h1: {port: s1:1, ips: [10.0.0.256]}}", "not an address"),
             ("hosts: {h1: {port: s1:1, mac: 'ff:ff:ff:ff:ff:ff'}}", "group address"),
             (
                 "hosts: {a: {port: s1:1, ips: [10.0.0.1]}, b: {port: s1:2, ips: [10.0.0.1/8]}}",
-                "a and b both have the address 10.0.0.1",
+                "hosts.b: a already has the address 10.0.0.1",
             ),
-            ("hosts: {h1: {prot: s1:1}}", "prot"),
-            ("links: [[s1:1, s2:1]]\nunplugged: [s1:2]", "s1:2 has no cable; s1 has ports 1"),
+            ("hosts: {h1: {prot: s1:1}}", "`port`"),
+            ("links: [[s1:1, s2:1]]\nunplugged: [s1:2]", ":2:13: unplugged.0: s1:2 has no cable"),
             ("links: [[s1:1, s2:1]]\ncontroller: {ports: {'s3:1': {}}}", "no switch s3"),
+            (
+                "links: [[s1:1, s2:1]]\ncontroller:\n  links: {timeout: 0s}",
+                ":3:11: controller.links",
+            ),
         ] {
             let error = format!("{:#}", load(text).unwrap_err());
             assert!(error.contains(cause), "{text}: {error}");

@@ -6,6 +6,7 @@ mod shapes;
 
 use std::{
     collections::BTreeMap,
+    fmt::Display,
     net::{IpAddr, Ipv4Addr, Ipv6Addr},
     path::Path,
     str::FromStr,
@@ -16,9 +17,12 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    config::{Config, PortId, SwitchName, Trust},
+    config::{Config, Invalid, PortId, SwitchName, Transport, Trust},
     wire::MacAddr,
 };
+
+/// The name of the controller among the hosts and switches.
+pub const CONTROLLER: &str = "controller";
 
 const MAX_SWITCHES: usize = 2_000;
 const MAX_HOSTS: usize = 30_000;
@@ -72,23 +76,27 @@ impl Host {
 }
 
 impl Topology {
-    /// Checks the cabling, and adds its switches and a DHCP pool to `settings`.
+    /// Checks the cabling, and adds its switches and a DHCP pool to `settings`. An error has the
+    /// keys that lead to the fault in a topology file.
     pub fn new(
         name: impl Into<String>,
         hosts: Vec<Host>,
         links: Vec<[PortId; 2]>,
         settings: Config,
-    ) -> Result<Self> {
+    ) -> Result<Self, Invalid> {
         let mut topology =
             Self { name: name.into(), hosts, links, unplugged: Vec::new(), config: settings };
         topology.add_switches()?;
         topology.check_hosts()?;
-        topology.check_settings()?;
         let outside_server =
             topology.config.ports.values().any(|port| port.trust.contains(&Trust::Dhcp));
         if topology.config.dhcp.is_none() && !outside_server {
             topology.config.dhcp = pool::serving(&topology);
         }
+        topology.check_settings().map_err(|mut invalid| {
+            invalid.path.insert(0, "controller".into());
+            invalid
+        })?;
         Ok(topology)
     }
 
@@ -128,69 +136,86 @@ impl Topology {
         bail!("{port} has no cable; {} has ports {}", port.switch, some_of(switch.ports.iter()))
     }
 
-    fn add_switches(&mut self) -> Result<()> {
-        ensure!(
-            self.config.switches.is_empty(),
-            "`controller` cannot list switches; the testbed makes those that hosts and links name"
-        );
-        let hosts = self.hosts.iter().map(|host| (&host.port, host.name.clone()));
-        let links = self.links.iter().flat_map(|[a, b]| [(a, b.to_string()), (b, a.to_string())]);
+    fn add_switches(&mut self) -> Result<(), Invalid> {
+        if !self.config.switches.is_empty() {
+            let message = "the testbed makes the switches that `hosts` and `links` name";
+            return Err(Invalid::new(&[&"controller", &"switches"], message).help("remove it"));
+        }
         let mut cabled = BTreeMap::new();
-        for (port, far) in hosts.chain(links) {
-            ensure!(far != port.to_string(), "{port} is cabled to itself");
-            if let Some(other) = cabled.insert(port, far.clone()) {
-                bail!("{port} has two cables, to {other} and to {far}");
-            }
+        let mut plug = |port: &PortId, far: String, path: &[&dyn Display]| {
+            let message = match cabled.insert(port.clone(), far.clone()) {
+                _ if far == port.to_string() => format!("{port} is cabled to itself"),
+                _ if port.switch.as_str() == CONTROLLER => "that name is the controller's".into(),
+                Some(other) => format!("{port} has two cables, to {other} and to {far}"),
+                None => return Ok(()),
+            };
+            Err(Invalid::new(path, message))
+        };
+        for host in &self.hosts {
+            plug(&host.port, host.name.clone(), &[&"hosts", &host.name, &"port"])?;
         }
-        for port in cabled.keys() {
-            self.config.switches.entry(port.switch.clone()).or_default().ports.push(port.number);
+        for (index, [a, b]) in self.links.iter().enumerate() {
+            plug(a, b.to_string(), &[&"links", &index, &0])?;
+            plug(b, a.to_string(), &[&"links", &index, &1])?;
         }
-        ensure!(
-            !cabled.is_empty(),
-            "there are no switches; name their ports in `hosts` or `links`"
-        );
-        check_size(self.config.switches.len(), self.hosts.len())?;
-        for (number, (name, switch)) in (1..).zip(&mut self.config.switches) {
-            ensure!(name.as_str() != "controller", "a switch cannot be named `controller`");
+        if cabled.is_empty() {
+            let invalid = Invalid::new(&[&"hosts"], "there are no hosts, and no links");
+            return Err(invalid.help("write one like `h1: { port: s1:1, ips: [10.0.0.1/24] }`"));
+        }
+        for port in cabled.into_keys() {
+            self.config.switches.entry(port.switch).or_default().ports.push(port.number);
+        }
+        at(&[&"hosts"], check_size(self.config.switches.len(), self.hosts.len()))?;
+        for (number, switch) in (1..).zip(self.config.switches.values_mut()) {
             switch.address = format!("127.0.0.1:{}", GRPC_PORTS + number);
             switch.device_id = number as u64;
         }
         Ok(())
     }
 
-    fn check_hosts(&self) -> Result<()> {
+    fn check_hosts(&self) -> Result<(), Invalid> {
         let mut owners = BTreeMap::new();
-        for Host { name, mac, ips, .. } in &self.hosts {
+        let mut check = |Host { name, mac, ips, .. }: &Host| {
             let Ok(as_switch) = name.parse::<SwitchName>() else {
-                bail!(
-                    "{name:?} is not a host name; use up to 32 letters, digits, `-`, `_` and `.`"
-                );
+                bail!("this is not a host name; use up to 32 letters, digits, `-`, `_` and `.`");
             };
-            ensure!(name != "controller", "a host cannot be named `controller`");
-            ensure!(
-                !self.config.switches.contains_key(&as_switch),
-                "{name} names both a host and a switch"
-            );
-            ensure!(mac.is_station(), "{name} cannot have {mac}, which is a group address or zero");
+            ensure!(name != CONTROLLER, "that name is the controller's");
+            ensure!(!self.config.switches.contains_key(&as_switch), "that name is a switch's");
+            ensure!(mac.is_station(), "{mac} is a group address or zero");
             for ip in ips.iter().map(IpNet::addr) {
                 let usable = !(ip.is_multicast() || ip.is_unspecified() || ip.is_loopback());
-                ensure!(usable, "{name} cannot have {ip}, which is not a host's address");
+                ensure!(usable, "{ip} is not an address that a host can have");
             }
             let addresses = ips.iter().map(|net| format!("address {}", net.addr()));
             for what in addresses.chain([format!("address {mac}"), format!("name {name}")]) {
-                if let Some(other) = owners.insert(what.clone(), name) {
-                    bail!("{other} and {name} both have the {what}");
+                if let Some(other) = owners.insert(what.clone(), name.clone()) {
+                    bail!("{other} already has the {what}");
                 }
             }
-        }
-        Ok(())
+            Ok(())
+        };
+        self.hosts.iter().try_for_each(|host| at(&[&"hosts", &host.name], check(host)))
     }
 
-    fn check_settings(&self) -> Result<()> {
-        let shared = self.config.shared.iter().flat_map(|shared| &shared.ports);
-        let mut named = self.config.ports.keys().chain(shared);
-        named.try_for_each(|port| self.check_port(port)).context("in `controller`")
+    fn check_settings(&self) -> Result<(), Invalid> {
+        if matches!(self.config.tls, Some(Transport::Tls(_))) {
+            let message = "a testbed's switches are on a private network, and serve no TLS";
+            return Err(Invalid::new(&[&"tls"], message).help("remove it"));
+        }
+        for port in self.config.ports.keys() {
+            at(&[&"ports", port], self.check_port(port))?;
+        }
+        for (index, shared) in self.config.shared.iter().enumerate() {
+            let checked = shared.ports.iter().try_for_each(|port| self.check_port(port));
+            at(&[&"shared", &index, &"ports"], checked)?;
+        }
+        self.config.validate()
     }
+}
+
+/// Places a fault at a key of the topology file.
+fn at(path: &[&dyn Display], checked: Result<()>) -> Result<(), Invalid> {
+    checked.map_err(|error| Invalid::new(path, error.to_string()))
 }
 
 impl FromStr for Topology {

@@ -26,13 +26,13 @@ pub fn serving(topology: &Topology) -> Option<DhcpConfig> {
 
     let declared = topology.config.ports.values().flat_map(|port| &port.ips);
     let shared = topology.config.shared.iter().flat_map(|shared| &shared.ips);
-    let mut taken = BTreeSet::from([subnet.network().to_bits(), subnet.broadcast().to_bits()]);
-    for address in nets().map(IpNet::addr).chain(declared.chain(shared).copied()) {
-        match address {
-            IpAddr::V4(address) if subnet.contains(&address) => taken.insert(address.to_bits()),
-            _ => false,
-        };
-    }
+    let inside = |address: IpAddr| match address {
+        IpAddr::V4(address) if subnet.contains(&address) => Some(address.to_bits()),
+        _ => None,
+    };
+    let mut reserved = BTreeSet::from([subnet.network().to_bits(), subnet.broadcast().to_bits()]);
+    reserved.extend(declared.chain(shared).copied().filter_map(inside));
+    let taken = &reserved | &nets().map(IpNet::addr).filter_map(inside).collect();
     let runs = taken.iter().zip(taken.iter().skip(1)).map(|(below, above)| below + 1..*above);
     let free = runs.max_by_key(ExactSizeIterator::len).filter(|run| run.len() >= 2)?;
 
@@ -51,7 +51,9 @@ pub fn serving(topology: &Topology) -> Option<DhcpConfig> {
             dns: Vec::new(),
             switches: Vec::new(),
         }],
-        fixed: fixed.filter(|(_, address)| subnet.contains(address)).collect(),
+        fixed: fixed
+            .filter(|(_, ip)| subnet.contains(ip) && !reserved.contains(&ip.to_bits()))
+            .collect(),
     })
 }
 

@@ -120,7 +120,7 @@ impl Cabling {
     }
 
     fn named(self, name: &str) -> Result<Topology> {
-        Topology::new(name, self.hosts().collect(), self.links, Config::default())
+        Ok(Topology::new(name, self.hosts().collect(), self.links, Config::default())?)
     }
 }
 
