@@ -1,8 +1,11 @@
 //! How links are found and vetted.
 
-use std::time::Duration;
+use std::{collections::BTreeMap, time::Duration};
 
+use humantime_serde::Serde;
 use serde::{Deserialize, Serialize};
+
+use super::PortId;
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -13,6 +16,10 @@ pub struct LinksConfig {
     /// Silence after which a link is down.
     #[serde(with = "humantime_serde")]
     pub timeout: Duration,
+    /// The cabling plan. If it lists any cables, no others become links.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub plan: Vec<[PortId; 2]>,
+    pub round_trip: RoundTripConfig,
     pub variance: VarianceConfig,
 }
 
@@ -21,7 +28,42 @@ impl Default for LinksConfig {
         Self {
             interval: Duration::from_secs(1),
             timeout: Duration::from_secs(6),
+            plan: Vec::new(),
+            round_trip: RoundTripConfig::default(),
             variance: VarianceConfig::default(),
+        }
+    }
+}
+
+/// The longest round trip that a link may have, as its own switches time it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct RoundTripConfig {
+    /// For the link at each of these ports.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub bounds: BTreeMap<PortId, Serde<Duration>>,
+    /// For every other link. Without it, the bound is learned from the network's faster links.
+    #[serde(with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub bound: Option<Duration>,
+    /// A learned bound is this many times their round trip, between `floor` and `ceiling`.
+    pub factor: f64,
+    #[serde(with = "humantime_serde")]
+    pub floor: Duration,
+    #[serde(with = "humantime_serde")]
+    pub ceiling: Duration,
+    /// The slow samples after which an attempt fails.
+    pub samples: usize,
+}
+
+impl Default for RoundTripConfig {
+    fn default() -> Self {
+        Self {
+            bounds: BTreeMap::new(),
+            bound: None,
+            factor: 3.0,
+            floor: Duration::from_micros(20),
+            ceiling: Duration::from_millis(1),
+            samples: 64,
         }
     }
 }

@@ -45,6 +45,7 @@ pub struct Config {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub dhcp: Option<DhcpConfig>,
     pub meters: MetersConfig,
+    pub audit: AuditConfig,
     pub http: HttpConfig,
     pub events: EventsConfig,
 }

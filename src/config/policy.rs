@@ -26,8 +26,12 @@ keywords! {
     /// Which defences are on.
     #[derive(Default)]
     Profile, "a profile" {
+        /// All of them, combined so that honest links are never refused.
         #[default]
         Layered = "layered",
+        /// The SECAP paper's: the source checks, and interval variance for links.
+        Secap = "secap",
+        /// Plain learning and plain discovery.
         None = "none",
     }
 }
@@ -80,6 +84,8 @@ pub struct SharedConfig {
 pub struct HostsConfig {
     /// MAC and IP addresses, together, that a multi-host port may hold.
     pub max_addresses: usize,
+    /// DHCP clients that a multi-host port may have at once.
+    pub max_dhcp_clients: usize,
     /// How often an address that can age out is asked whether it is still there.
     #[serde(with = "humantime_serde")]
     pub ageing: Duration,
@@ -92,6 +98,7 @@ impl Default for HostsConfig {
     fn default() -> Self {
         Self {
             max_addresses: 256,
+            max_dhcp_clients: 32,
             ageing: Duration::from_secs(300),
             probe_timeout: Duration::from_millis(600),
         }
@@ -111,5 +118,19 @@ pub struct MetersConfig {
 impl Default for MetersConfig {
     fn default() -> Self {
         Self { host: 50, discovery: 10 }
+    }
+}
+
+/// Reading the switches back, to find and mend what has changed behind the controller's back.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct AuditConfig {
+    #[serde(with = "humantime_serde")]
+    pub interval: Duration,
+}
+
+impl Default for AuditConfig {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(60) }
     }
 }

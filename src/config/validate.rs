@@ -232,13 +232,47 @@ impl Config {
                 humantime::format_duration(2 * links.interval)
             )));
         }
+        let mut cabled = BTreeMap::new();
+        for (cable, ends) in links.plan.iter().enumerate() {
+            for (side, end) in ends.iter().enumerate() {
+                let path: Path = &[&"links", &"plan", &cable, &side];
+                self.known_switch(path, &end.switch)?;
+                if cabled.insert(end, cable).is_some() {
+                    return Err(Invalid::new(path, format!("{end} already has a cable")));
+                }
+            }
+        }
+        self.check_round_trip()?;
         links.variance.validate()
+    }
+
+    fn check_round_trip(&self) -> Checked {
+        let config = &self.links.round_trip;
+        let bounds = Duration::from_micros(1)..=10_000 * MILLISECOND;
+        for (id, bound) in &config.bounds {
+            let path: Path = &[&"links", &"round_trip", &"bounds", id];
+            self.known_switch(path, &id.switch)?;
+            duration(path, **bound, bounds.clone())?;
+        }
+        let named = [("ceiling", config.ceiling)].into_iter();
+        for (name, bound) in named.chain(config.bound.map(|bound| ("bound", bound))) {
+            duration(&[&"links", &"round_trip", &name], bound, bounds.clone())?;
+        }
+        duration(
+            &[&"links", &"round_trip", &"floor"],
+            config.floor,
+            Duration::ZERO..=config.ceiling,
+        )?;
+        number(&[&"links", &"round_trip", &"factor"], config.factor, 1.0..=1000.0)?;
+        number(&[&"links", &"round_trip", &"samples"], config.samples, 1..=1000)
     }
 
     fn check_limits(&self) -> Checked {
         number(&[&"hosts", &"max_addresses"], self.hosts.max_addresses, 1..=65_536)?;
         duration(&[&"hosts", &"ageing"], self.hosts.ageing, 100 * MILLISECOND..=YEAR)?;
         duration(&[&"hosts", &"probe_timeout"], self.hosts.probe_timeout, 10 * MILLISECOND..=HOUR)?;
+        number(&[&"hosts", &"max_dhcp_clients"], self.hosts.max_dhcp_clients, 1..=65_536)?;
+        duration(&[&"audit", &"interval"], self.audit.interval, 100 * MILLISECOND..=YEAR)?;
         number(&[&"meters", &"host"], self.meters.host, 1..=100_000)?;
         number(&[&"meters", &"discovery"], self.meters.discovery, 1..=100_000)?;
         number(&[&"events", &"keep"], self.events.keep, 1..=100_000_000)

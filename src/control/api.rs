@@ -136,6 +136,8 @@ pub struct PortView {
     pub mac: Option<MacAddr>,
     pub ips: Vec<IpAddr>,
     pub drops: BTreeMap<String, u64>,
+    /// The system name in another vendor's LLDP: text from the wire.
+    pub neighbour: Option<String>,
 }
 
 keywords! {
@@ -170,6 +172,9 @@ pub struct CheckView {
     pub evidence: String,
     /// The figures behind it, each named with its unit, such as `variance_us2`.
     pub figures: BTreeMap<String, f64>,
+    /// The round trips behind the verdict, for a check that times them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub samples_us: Vec<u64>,
 }
 
 keywords! {

@@ -1,0 +1,148 @@
+//! Asking hosts whether they are still there, and forgetting those that are not.
+//!
+//! An open port's MAC and IPv4 locks never age: waiting must not earn an attacker a new address.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use super::{Address, Source};
+use crate::{
+    config::{Mode, PortId},
+    control::{
+        Controller,
+        api::{Role, Severity},
+        timers::Timer,
+    },
+    pipeline::CONTROLLER_MAC,
+    wire::{
+        Arp, Ethernet, MacAddr,
+        nd::{self, Neighbour},
+    },
+};
+
+/// Probes in each `hosts.probe_timeout`.
+pub const PROBES: u32 = 3;
+
+impl Controller {
+    /// Probes an address where it is bound, or else `at` another port.
+    pub(super) fn probe(&mut self, ip: IpAddr, at: Option<&PortId>) {
+        let Some(address) = self.hosts.address(ip) else { return };
+        let port = at.unwrap_or(&address.port).clone();
+        // The virtual MAC that an address was seen with may be another router's by now.
+        let dst = address.mac.filter(|&mac| !self.hosts.is_reserved_mac(mac));
+        let dst = dst.unwrap_or(MacAddr::BROADCAST);
+        let header = Ethernet { dst, src: CONTROLLER_MAC, tags: address.tags.clone() };
+        let frame = match ip {
+            // From 0.0.0.0, it enters no ARP cache (RFC 5227 2.1.1).
+            IpAddr::V4(ip) => {
+                Arp::request((CONTROLLER_MAC, Ipv4Addr::UNSPECIFIED), ip).emit(&header)
+            }
+            IpAddr::V6(ip) => {
+                let src = (CONTROLLER_MAC, nd::link_local(CONTROLLER_MAC));
+                Neighbour::solicit(src, ip).emit(&header)
+            }
+        };
+        self.send(&port, frame);
+    }
+
+    pub(in crate::control) fn probe_answered(&mut self, id: &PortId, frame: &[u8]) {
+        let Some((header, ..)) = Ethernet::parse(frame) else { return };
+        let ip = match (Arp::parse(frame), Neighbour::parse(frame)) {
+            (Some((_, arp)), _) => arp.sender.1.into(),
+            (_, Some(advertisement)) => advertisement.target.into(),
+            _ => return,
+        };
+        let Some(address) = self.hosts.address(ip) else { return };
+        let (mac, is_home) = (address.mac.unwrap_or(header.src), address.port == *id);
+        self.defend(id, mac, ip);
+        if let Some(port) = self.ports.get_mut(id).filter(|_| is_home) {
+            port.bounced = false;
+            self.hosts.doubted.remove(&ip);
+            self.schedule_address(ip);
+        }
+    }
+
+    fn ages(&self, ip: IpAddr, address: &Address) -> bool {
+        address.source == Source::Learned
+            && match self.mode(&address.port) {
+                Mode::Open => ip.is_ipv6(),
+                Mode::MultiHost => true,
+                // It could not be learned again.
+                Mode::Secure => false,
+            }
+    }
+
+    pub(super) fn schedule_address(&mut self, ip: IpAddr) {
+        let timer = Timer::Address(ip);
+        match self.hosts.address(ip) {
+            Some(&Address { expires: Some(end), .. }) => self.timers.set(timer, end),
+            Some(address) if self.ages(ip, address) => {
+                self.set_timer(timer, self.config.hosts.ageing);
+            }
+            _ => self.timers.cancel(&timer),
+        }
+    }
+
+    /// What ages depends on the port's mode.
+    pub(in crate::control) fn reschedule(&mut self, id: &PortId) {
+        for ip in self.hosts.ips_at(id, |_, _| true) {
+            self.schedule_address(ip);
+        }
+        for mac in self.hosts.macs_at(id) {
+            self.hosts.touch_station(mac);
+        }
+    }
+
+    /// Makes room on a full port, if some of its addresses are no longer in use.
+    pub(in crate::control) fn age_now(&mut self, id: &PortId) {
+        let ips = self.hosts.ips_at(id, |ip, address| self.ages(ip, address));
+        // At half the meter's rate, or live hosts' answers would be lost.
+        let gap = std::time::Duration::from_secs(2) / self.config.meters.host.max(1);
+        if ips.iter().all(|ip| !self.hosts.doubted.contains_key(ip)) {
+            for (turn, ip) in (0..).zip(ips) {
+                self.hosts.doubted.insert(ip, 0);
+                self.set_timer(Timer::Address(ip), gap * turn);
+            }
+        }
+    }
+
+    pub(in crate::control) fn address_due(&mut self, ip: IpAddr) {
+        let Some(address) = self.hosts.address(ip).cloned() else { return };
+        let id = &address.port;
+        if address.expires.is_some() {
+            self.tell(
+                Severity::Info,
+                "lease_expired",
+                id,
+                format!("the lease of {ip} has expired"),
+            );
+            return self.end_lease(ip);
+        }
+        if !self.ages(ip, &address) || !self.is_ready(&id.switch) || self.role(id) != Role::Edge {
+            self.hosts.doubted.remove(&ip);
+            return self.schedule_address(ip);
+        }
+        let probes = self.hosts.doubted.entry(ip).or_default();
+        if *probes < PROBES {
+            *probes += 1;
+            self.probe(ip, None);
+            return self.set_timer(Timer::Address(ip), self.config.hosts.probe_timeout / PROBES);
+        }
+        self.hosts.put_address(ip, None);
+        self.tell_once(Severity::Info, "address_aged", id, format!("{ip} no longer answers"));
+        if let Some(mac) = address.mac {
+            self.station_due(mac);
+        }
+    }
+
+    /// A multi-host port forgets a station that has no address left to be asked by.
+    pub(in crate::control) fn station_due(&mut self, mac: MacAddr) {
+        let Some(station) = self.hosts.station(mac) else { return };
+        if station.source == Source::Learned && self.mode(&station.port) == Mode::MultiHost {
+            if self.hosts.ips_of(mac).is_empty() {
+                self.hosts.remove_station(mac);
+            } else {
+                self.set_timer(Timer::Station(mac), self.config.hosts.ageing);
+            }
+        }
+    }
+}

@@ -1,0 +1,188 @@
+//! The round-trip bound. Each sample arms one switch with a pair of single-use tokens, and has the
+//! other time the answer to its challenge. Load only adds delay, so the fastest sample is the one
+//! that a relay cannot fake, and an honest link passes at its first fast one.
+
+use std::time::Duration;
+
+use rand::RngExt;
+
+use super::{LinkId, vetting::check};
+use crate::{
+    config::PortId,
+    control::{Controller, api::Verdict, switch::Purpose, timers::Timer},
+    pipeline::{self, Register, RegisterWrites, Registers, Report, p4::Message},
+    wire::lldp::Lldp,
+};
+
+pub const NAME: &str = "round_trip";
+const FASTEST: &str = "fastest_us";
+/// Samples taken back to back, and of every link, since each is a yardstick for the next.
+const QUICK_SAMPLES: usize = 16;
+/// The rest are spread out, to outlast a moment of load.
+const PAUSE: Duration = Duration::from_millis(10);
+/// How long to wait for an answer beyond the bound.
+const PATIENCE: Duration = Duration::from_millis(100);
+
+#[derive(Default)]
+pub struct Check {
+    /// In µs; `None` where the right answer never came.
+    samples: Vec<Option<u64>>,
+    wrong_answers: u32,
+    passed: bool,
+    pending: Option<Tokens>,
+}
+
+#[derive(Clone, Copy)]
+struct Tokens {
+    challenge: u64,
+    answer: u64,
+}
+
+impl Check {
+    /// The end that sends the challenge. They take turns.
+    fn near(&self) -> usize {
+        self.samples.len() % 2
+    }
+}
+
+impl Controller {
+    pub(super) fn start_round_trip(&mut self, id: &LinkId) {
+        if let Some(link) = self.links.get_mut(id) {
+            link.round_trip = Some(Check::default());
+            self.arm(id);
+        }
+    }
+
+    fn running(&mut self, id: &LinkId) -> Option<&mut Check> {
+        self.links.get_mut(id)?.round_trip.as_mut()
+    }
+
+    fn arm(&mut self, id: &LinkId) {
+        let [challenge, answer] = [(); 2].map(|()| self.rng.random_range(1..=u64::MAX));
+        let Some(running) = self.running(id) else { return };
+        running.pending = Some(Tokens { challenge, answer });
+        let far = id.ends()[1 - running.near()];
+        let tokens = RegisterWrites::from([
+            (Register::RttChallenge, vec![challenge.into()]),
+            (Register::RttAnswer, vec![answer.into()]),
+        ]);
+        self.exchange(far, Purpose::Tokens(id.clone()), tokens);
+        self.set_timer(Timer::Sample(id.clone()), 10 * PATIENCE);
+    }
+
+    pub(in crate::control) fn tokens_installed(&mut self, id: &LinkId, registers: &Registers) {
+        let Some(running) = self.running(id) else { return };
+        let near = id.ends()[running.near()];
+        let installed = registers.filled(Register::RttChallenge);
+        let Some(tokens) = running.pending.filter(|tokens| installed == [tokens.challenge.into()])
+        else {
+            return;
+        };
+        let frame = self.lldp(near, Message::Challenge, 0, tokens.challenge);
+        let packet = pipeline::challenge(near.number, frame.emit(near.switch.as_str()));
+        self.packet_out(&near.switch, packet);
+        self.set_timer(Timer::Sample(id.clone()), self.bound(id).0.saturating_add(PATIENCE));
+    }
+
+    pub(in crate::control) fn round_trip_answered(
+        &mut self,
+        at: &PortId,
+        report: &Report,
+        frame: &[u8],
+    ) {
+        let Some(id) = self.link_at(at).map(|(id, _)| id.clone()) else { return };
+        let (Some(answer), Some(running)) = (Lldp::parse(frame), self.running(&id)) else { return };
+        let Some(tokens) = running.pending.filter(|tokens| tokens.challenge == answer.nonce) else {
+            return;
+        };
+        if running.near() == id.side(at) {
+            let is_right = answer.proof.starts_with(&tokens.answer.to_be_bytes());
+            running.wrong_answers += u32::from(!is_right);
+            self.sampled(&id, u64::try_from(report.value).ok().filter(|_| is_right));
+        }
+    }
+
+    /// The end of a pause, or of the wait for an answer.
+    pub(in crate::control) fn sample_due(&mut self, id: &LinkId) {
+        let in_touch = id.ends().iter().all(|end| self.is_ready(&end.switch));
+        match self.running(id) {
+            Some(running) if running.pending.is_some() && in_touch => self.sampled(id, None),
+            _ => self.arm(id),
+        }
+    }
+
+    fn sampled(&mut self, id: &LinkId, sample: Option<u64>) {
+        let (bound, basis) = self.bound(id);
+        let (bound, most) = (bound.as_micros() as u64, self.config.links.round_trip.samples);
+        let Some(running) = self.running(id) else { return };
+        running.pending = None;
+        running.samples.push(sample);
+        let (taken, wrong) = (running.samples.len(), running.wrong_answers);
+        let fastest = running.samples.iter().flatten().min().copied();
+        running.passed |= fastest.is_some_and(|fastest| fastest <= bound);
+
+        let verdict = match running.passed {
+            true => Verdict::Pass,
+            // A cable changes no answer, so there is no need to see more.
+            false if taken >= most || wrong > 0 => Verdict::Fail,
+            false => Verdict::Pending,
+        };
+        let evidence = match fastest {
+            _ if verdict == Verdict::Fail && wrong > 0 => "answered with a wrong token".into(),
+            Some(fastest) => {
+                format!("fastest of {taken} is {fastest} µs; bound {bound} µs, {basis}")
+            }
+            None => format!("none of {taken} challenges was answered"),
+        };
+        let mut figures = vec![("bound_us", bound as f64), ("samples", taken as f64)];
+        figures.extend(fastest.map(|fastest| (FASTEST, fastest as f64)));
+        let mut view = check(verdict, evidence, &figures);
+        view.samples_us = running.samples.iter().flatten().copied().collect();
+
+        self.timers.cancel(&Timer::Sample(id.clone()));
+        match verdict {
+            Verdict::Pending if taken >= QUICK_SAMPLES => {
+                self.set_timer(Timer::Sample(id.clone()), PAUSE);
+            }
+            Verdict::Pending | Verdict::Pass if taken < QUICK_SAMPLES => self.arm(id),
+            _ => {
+                if let Some(link) = self.links.get_mut(id) {
+                    link.round_trip = None;
+                }
+            }
+        }
+        self.record(id, NAME, view);
+    }
+
+    fn declared_bound(&self, id: &LinkId) -> Option<Duration> {
+        let config = &self.config.links.round_trip;
+        id.ends()
+            .into_iter()
+            .filter_map(|end| config.bounds.get(end).map(|bound| **bound))
+            .max()
+            .or(config.bound)
+    }
+
+    /// The longest round trip that the link may have, and where that figure comes from.
+    fn bound(&self, id: &LinkId) -> (Duration, &'static str) {
+        if let Some(declared) = self.declared_bound(id) {
+            return (declared, "as declared");
+        }
+        let others = self.links.iter().filter(|(other, _)| *other != id);
+        let checks = others.filter(|(other, _)| self.declared_bound(other).is_none()).filter_map(
+            |(_, link)| link.checks.get(NAME).filter(|view| view.verdict == Verdict::Pass),
+        );
+        let mut fastest: Vec<f64> =
+            checks.filter_map(|view| view.figures.get(FASTEST).copied()).collect();
+        fastest.sort_by(f64::total_cmp);
+        // The lower quartile: a few slow links that got in cannot raise it.
+        let config = &self.config.links.round_trip;
+        let learned = fastest
+            .get(fastest.len() / 4)
+            .and_then(|micros| Duration::try_from_secs_f64(micros * config.factor / 1e6).ok());
+        match learned.map(|learned| learned.max(config.floor)) {
+            Some(learned) if learned < config.ceiling => (learned, "from the faster links"),
+            _ => (config.ceiling, "the ceiling"),
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Reachability, flooding and rerouting.
+
+use crate::support::*;
+
+#[test]
+fn the_very_first_ping_to_a_silent_host_is_answered() {
+    let mut net = silent_paper(|_| {});
+    assert!(net.ping_within("h1", ip("10.0.0.3"), 100 * MILLISECOND).unwrap());
+    assert_eq!(net.view("s1:1").mac, Some(mac(1)));
+    assert_eq!(net.view("s3:3").ips, [ip("10.0.0.3")]);
+    assert_eq!(net.role("s1:2"), Role::Link);
+}
+
+#[test]
+fn a_broadcast_reaches_each_host_of_a_fat_tree_once() {
+    let mut net = network("fattree,4", Options::default(), |_| {});
+    net.greet();
+    let hosts = net.topology().hosts.clone();
+    hosts.iter().for_each(|host| net.tap(&host.name).unwrap());
+    let frame = who_has(hosts[0].mac, &hosts[0].ipv4().unwrap().to_string());
+    net.send(&hosts[0].name, &frame).unwrap();
+    net.run(50 * MILLISECOND);
+    for (index, host) in hosts.iter().enumerate() {
+        let copies =
+            net.receive(&host.name).unwrap().iter().filter(|got| got.frame == frame).count();
+        assert_eq!(copies, usize::from(index > 0), "{}", host.name);
+    }
+    assert_eq!(net.counters().looped, 0);
+}
+
+#[test]
+fn cables_plugged_in_under_broadcast_load_lock_nothing_and_do_not_loop() {
+    let mut topology: Topology = "fattree,4".parse().unwrap();
+    let late: Vec<_> = topology.links.iter().step_by(5).cloned().collect();
+    let early: Vec<_> =
+        topology.links.iter().filter(|link| !late.contains(link)).cloned().collect();
+    topology.unplugged = late.iter().map(|[end, _]| end.clone()).collect();
+    let options =
+        Options { port_status: false, control_jitter: 3 * MILLISECOND, ..Options::default() };
+    let mut net = Memory::new(topology, options).unwrap();
+    net.settle_with(&early).unwrap();
+
+    // The hosts are new too, so the floods come from sources that not every switch knows.
+    late.iter().for_each(|[end, _]| net.set_link(end, true).unwrap());
+    let hosts = net.topology().hosts.clone();
+    for host in hosts.iter().cycle().take(160) {
+        net.send(&host.name, &who_has(host.mac, &host.ipv4().unwrap().to_string())).unwrap();
+        net.run(2 * MILLISECOND);
+    }
+    net.settle().unwrap();
+    net.greet();
+    assert_eq!(net.counters().looped, 0);
+    assert!(net.links().iter().all(|link| link.state == LinkState::Verified));
+    let alerts = net.take_events().into_iter().filter(|event| event.severity.as_str() == "alert");
+    assert_eq!(alerts.collect::<Vec<_>>(), []);
+}
+
+#[test]
+fn traffic_goes_round_each_dead_link() {
+    for port_status in [true, false] {
+        let mut net = network("fattree,4", Options { port_status, ..Options::default() }, |_| {});
+        net.greet();
+        for [end, _] in net.topology().links.clone().iter().step_by(11) {
+            net.set_link(end, false).unwrap();
+        }
+        net.run(if port_status { 20 * MILLISECOND } else { 9 * SECOND });
+        assert_eq!(net.links().iter().filter(|link| link.state == LinkState::Down).count(), 3);
+        for host in net.topology().hosts.clone() {
+            net.flush_neighbours(&host.name).unwrap();
+        }
+        net.greet();
+    }
+}
+
+#[test]
+fn a_switch_serves_two_hundred_ports() {
+    let mut net = network("tree,1,200", Options::default(), |_| {});
+    let last = net.topology().hosts[199].ipv4().unwrap();
+    assert!(net.ping("h1", last.into()).unwrap());
+}
+
+#[test]
+fn a_blocked_port_neither_sends_nor_receives() {
+    let mut net = paper();
+    net.ask(Request::Block { port: port("s1:1") });
+    net.tap("h1").unwrap();
+    assert!(!net.reaches("h1", "10.0.0.3") && !net.reaches("h3", "10.0.0.1"));
+    assert_eq!(net.receive("h1").unwrap(), []);
+    net.ask(Request::Unblock { port: port("s1:1") });
+    assert!(net.reaches("h1", "10.0.0.3"));
+}
