@@ -10,6 +10,10 @@ pub mod config;
 
 pub mod control;
 
+pub mod daemon;
+
+pub mod doctor;
+
 pub mod p4rt;
 pub mod pipeline;
 pub mod softswitch;

@@ -1,7 +1,12 @@
 //! Commands and their printing.
 
+mod change;
 mod check;
+mod dot;
+mod manual;
 mod pipeline;
+mod run;
+mod show;
 
 mod switch;
 
@@ -30,9 +35,17 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
+    Run(run::Command),
+    #[command(flatten)]
     Check(check::Command),
     #[command(flatten)]
     Pipeline(pipeline::Command),
+    #[command(flatten)]
+    Show(show::Command),
+    #[command(flatten)]
+    Change(change::Command),
+    #[command(flatten)]
+    Manual(manual::Command),
     #[command(flatten)]
     Switch(switch::Command),
 }
@@ -91,9 +104,13 @@ fn default_dir() -> PathBuf {
 pub fn main() -> ExitCode {
     let Cli { global, command } = Cli::parse();
     let result = match command {
+        Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
         Command::Pipeline(command) => command.run(&global),
         Command::Switch(command) => command.run(&global),
+        Command::Show(command) => command.run(&global),
+        Command::Change(command) => command.run(&global),
+        Command::Manual(command) => command.run(&global),
     };
     result.unwrap_or_else(|error| {
         if error.is::<print::Closed>() {

@@ -82,6 +82,8 @@ fn each_bad_value_is_refused_at_its_place() {
         ("mode: open", "tls: {ca: a, key: b}", ":12:1: tls: `cert` and `key` go together"),
         ("mode: open", "http: {listen: 0.0.0.0:80}", "needs a token"),
         ("mode: open", "switches: {}", "switches"),
+        ("mode: open", "mode:", "a value is missing"),
+        ("mode: open", "mode:\u{a0}open", "no-break"),
         ("[router]", "router", "expected a list"),
         (":50001", "", ":4:5: switches.s1.address: \"127.0.0.1\" is not host:port"),
         ("50002\n    device_id: 2", "50001\n    device_id: 1", "s1 has this address"),
@@ -94,6 +96,15 @@ fn each_bad_value_is_refused_at_its_place() {
         ("interval: 1s", "interval: 5", "is not a duration"),
         ("timeout: 6s", "timeout: 1s", "at least twice links.interval"),
         ("timeout: 6s", "variance: {samples: 2}", "samples: 2 is not from 3 to 1000"),
+        (
+            "timeout: 6s",
+            "plan: [[s1:2, s2:1], [s1:3, s2:1]]",
+            ":25:31: links.plan.1.1: s2:1 already has",
+        ),
+        ("timeout: 6s", "round_trip: {bounds: {s4:1: 1ms}}", "there is no switch s4"),
+        ("timeout: 6s", "round_trip: {factor: .nan}", "NaN"),
+        ("timeout: 6s", "round_trip: {floor: 2s, ceiling: 1s}", "2s is not from 0s to 1s"),
+        ("mode: open", "audit: {interval: 0s}", "audit.interval"),
         ("last: 10.0.0.199", "last: 10.0.1.9", ":33:7: dhcp.pools.0.last: 10.0.1.9 is not a host"),
         ("last: 10.0.0.199", "last: 10.0.0.9", "comes before"),
         ("0b: 10.0.0.2", "0b: 10.0.0.254", "already belongs to the DHCP server"),
@@ -101,6 +112,7 @@ fn each_bad_value_is_refused_at_its_place() {
     ] {
         refused(edited(from, to), wanted);
     }
+    refused("\n", "it is empty");
     refused(b"mode: open\n# caf\xe9\n", ":2:6: this is not UTF-8");
 }
 

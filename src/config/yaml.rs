@@ -122,6 +122,10 @@ impl Document {
 
     /// Keys of structures are taken in any letter case, and with `-` for `_`.
     pub fn parse<T: DeserializeOwned>(&mut self) -> Result<T, FileError> {
+        // A file caught while it is being saved must not pass for one that wants every default.
+        if self.text.trim().is_empty() {
+            return Err(FileError::new(&self.file, "it is empty"));
+        }
         let mut respellings = 0;
         loop {
             let options = serde_saphyr::options! {
@@ -213,7 +217,13 @@ impl Document {
         let Some(at) = error.original_error().location().or(error.location()) else {
             return explained;
         };
-        explained.at(&self.text, at.line() as usize, at.column() as usize)
+        let placed = explained.at(&self.text, at.line() as usize, at.column() as usize);
+        match &placed.spot {
+            Some(spot) if spot.text.contains(|c: char| c.is_whitespace() && !c.is_ascii()) => {
+                placed.help("this line has a no-break or wide space; type plain ones")
+            }
+            _ => placed,
+        }
     }
 }
 
@@ -270,6 +280,7 @@ fn describe(error: &Error) -> (String, Option<String>) {
         Error::Unexpected { expected: "string scalar", .. } => {
             ("expected a single value".into(), Some("quote it if it has brackets".into()))
         }
+        Error::NullIntoString { .. } => ("a value is missing".into(), None),
         Error::MultipleDocuments { .. } => {
             ("a second document starts here".into(), Some("remove the `---` above it".into()))
         }

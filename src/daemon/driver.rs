@@ -1,0 +1,275 @@
+//! Feeds the controller and carries out its commands. Nothing here waits on a switch or the disk.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+    time::{Duration, Instant, SystemTime},
+};
+
+use futures_util::{
+    FutureExt, StreamExt,
+    stream::{AbortHandle, BoxStream, SelectAll, abortable},
+};
+use tokio::{
+    sync::{mpsc, oneshot, watch},
+    task::JoinHandle,
+};
+use tokio_stream::wrappers::ReceiverStream;
+
+use super::{
+    Counters,
+    election::{Election, Ticket},
+    journal::{Journal, notice},
+    session::{self, Outbox, REPORT_QUEUE, Report, Session},
+};
+use crate::{
+    config::{Config, SwitchName},
+    control::{
+        Controller,
+        api::{Event, Refusal, Request, Response, Severity},
+        io::{Command, Input},
+    },
+    p4rt::Target,
+};
+
+/// Reports taken before the controller is asked for its commands.
+const BATCH: usize = 64;
+
+type Replier = oneshot::Sender<Result<Response, Refusal>>;
+
+/// What the management API asks of the driver.
+pub enum Call {
+    Request(Request, Replier),
+    Reconfigure(Box<Config>, oneshot::Sender<()>),
+}
+
+/// Wall time that never steps.
+pub struct Clock(SystemTime, Instant);
+
+impl Clock {
+    pub fn start() -> Self {
+        Self(SystemTime::now(), Instant::now())
+    }
+
+    pub fn now(&self) -> SystemTime {
+        self.0 + self.1.elapsed()
+    }
+}
+
+/// A switch's session, which ends when this is dropped.
+struct Switch {
+    target: Target,
+    outbox: Option<Outbox>,
+    /// The last one that the controller was told of.
+    problem: Option<Refusal>,
+    task: JoinHandle<()>,
+    reports: AbortHandle,
+}
+
+impl Drop for Switch {
+    fn drop(&mut self) {
+        self.task.abort();
+        self.reports.abort();
+    }
+}
+
+pub struct Driver {
+    controller: Controller,
+    clock: Clock,
+    election: Election,
+    ticket: watch::Sender<Ticket>,
+    switches: BTreeMap<SwitchName, Switch>,
+    /// Takes from each switch in turn, so that a busy one delays no other.
+    reports: SelectAll<BoxStream<'static, (SwitchName, Report)>>,
+    repliers: HashMap<u64, Replier>,
+    requests: u64,
+    journal: Arc<Journal>,
+    counters: Arc<Counters>,
+}
+
+impl Driver {
+    pub fn new(
+        controller: Controller,
+        clock: Clock,
+        standby: bool,
+        journal: Arc<Journal>,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let election = Election::new(standby, clock.now());
+        Self {
+            controller,
+            clock,
+            ticket: watch::Sender::new(election.ticket()),
+            election,
+            switches: BTreeMap::new(),
+            reports: SelectAll::new(),
+            repliers: HashMap::new(),
+            requests: 0,
+            journal,
+            counters,
+        }
+    }
+
+    pub fn ticket(&self) -> watch::Receiver<Ticket> {
+        self.ticket.subscribe()
+    }
+
+    pub async fn run(mut self, config: &Config, mut calls: mpsc::Receiver<Call>) {
+        self.open_sessions(config);
+        loop {
+            let now = self.clock.now();
+            self.election.tick(now);
+            self.announce_ticket();
+            if self.controller.deadline().is_some_and(|deadline| deadline <= now) {
+                self.handle(Input::Timer);
+            }
+            self.carry_out();
+
+            let deadlines = [self.controller.deadline(), self.election.deadline()];
+            let pause = deadlines.into_iter().flatten().min().map_or(Duration::MAX, |deadline| {
+                deadline.duration_since(self.clock.now()).unwrap_or_default()
+            });
+            tokio::select! {
+                Some(first) = self.reports.next() => {
+                    self.take_report(first);
+                    for _ in 1..BATCH {
+                        let Some(Some(next)) = self.reports.next().now_or_never() else { break };
+                        self.take_report(next);
+                    }
+                }
+                Some(call) = calls.recv() => self.take_call(call),
+                () = tokio::time::sleep(pause) => {}
+            }
+        }
+    }
+
+    fn handle(&mut self, input: Input) {
+        self.controller.handle(input, self.clock.now());
+    }
+
+    fn announce_ticket(&mut self) {
+        let (old, new) = (*self.ticket.borrow(), self.election.ticket());
+        if old == new {
+            return;
+        }
+        self.ticket.send_replace(new);
+        self.switches.values_mut().for_each(|switch| switch.outbox = None);
+        let (kind, message) = match (old.is_primary(), new.is_primary()) {
+            (false, true) => ("promoted", "no switch has a primary controller: taking over"),
+            (true, false) => ("demoted", "another controller took over: standing by"),
+            _ => return,
+        };
+        self.journal.log(notice(Severity::Warning, kind, message));
+    }
+
+    fn take_call(&mut self, call: Call) {
+        match call {
+            Call::Request(request, replier) => {
+                self.requests += 1;
+                self.repliers.insert(self.requests, replier);
+                self.handle(Input::Request { id: self.requests, request });
+            }
+            Call::Reconfigure(config, done) => {
+                self.close_sessions(&config);
+                self.open_sessions(&config);
+                self.journal.keep_events(config.events.keep);
+                self.handle(Input::Reconfigure(config));
+                let _ = done.send(());
+            }
+        }
+    }
+
+    fn take_report(&mut self, (name, report): (SwitchName, Report)) {
+        let now = self.clock.now();
+        let Some(switch) = self.switches.get_mut(&name) else { return };
+        match report {
+            Report::Standing(Some((ticket, standing))) => {
+                self.election.observe(&name, ticket, standing, now);
+            }
+            Report::Standing(None) => self.election.forget(&name, now),
+            Report::Connected(outbox) => {
+                (switch.outbox, switch.problem) = (Some(outbox), None);
+                self.handle(Input::Connected { switch: name });
+            }
+            Report::Disconnected(problem) if switch.problem.as_ref() == Some(&problem) => {}
+            Report::Disconnected(problem) => {
+                (switch.outbox, switch.problem) = (None, Some(problem.clone()));
+                self.handle(Input::Disconnected { switch: name, problem });
+                // What was meant for that connection must be gone before the next one comes.
+                self.carry_out();
+            }
+            Report::Packet(packet, _place) => self.handle(Input::PacketIn { switch: name, packet }),
+            Report::Input(input) => self.handle(input),
+            Report::Warning(message) => {
+                let event = notice(Severity::Warning, "port_status_unusable", message);
+                self.journal.log(Event { switch: Some(name), ..event });
+            }
+        }
+    }
+
+    fn carry_out(&mut self) {
+        while let Some(command) = self.controller.poll(self.clock.now()) {
+            match command {
+                Command::Write { switch, updates } => {
+                    self.send(&switch, |outbox| outbox.writes.try_send(updates).is_ok());
+                }
+                Command::Read { switch, id, entities } => {
+                    self.send(&switch, |outbox| outbox.reads.try_send((id, entities)).is_ok());
+                }
+                Command::PacketOut { switch, packet } => {
+                    let outbox = self.switches.get(&switch).and_then(|one| one.outbox.as_ref());
+                    match outbox.is_some_and(|outbox| outbox.packets.send(packet)) {
+                        true => self.counters.packet_outs.inc(),
+                        false => self.counters.packet_outs_dropped.inc(),
+                    };
+                }
+                Command::Reply { id, result } => {
+                    let _ = self.repliers.remove(&id).map(|replier| replier.send(result));
+                }
+                Command::Event(event) => self.journal.log(event),
+                Command::Save(record) => self.journal.save(record),
+            }
+        }
+    }
+
+    /// A switch whose queue is full loses its outbox, which ends the connection.
+    fn send(&mut self, name: &SwitchName, send: impl FnOnce(&Outbox) -> bool) {
+        if let Some(switch) = self.switches.get_mut(name) {
+            switch.outbox.take_if(|outbox| !send(outbox));
+        }
+    }
+
+    fn close_sessions(&mut self, config: &Config) {
+        let outdated = |name: &SwitchName, switch: &mut Switch| {
+            config
+                .switches
+                .get(name)
+                .is_none_or(|new| session::target(config, new) != switch.target)
+        };
+        let closed: Vec<_> = self.switches.extract_if(.., outdated).map(|(name, _)| name).collect();
+        for switch in closed {
+            self.election.forget(&switch, self.clock.now());
+            let problem = Refusal::new(format!("{switch} was changed in the configuration"));
+            self.handle(Input::Disconnected { switch, problem });
+        }
+    }
+
+    fn open_sessions(&mut self, config: &Config) {
+        for (name, switch) in &config.switches {
+            if self.switches.contains_key(name) {
+                continue;
+            }
+            let target = session::target(config, switch);
+            let (reports, queue) = mpsc::channel(REPORT_QUEUE);
+            let counters = self.counters.clone();
+            let session = Session { name: name.clone(), target: target.clone(), reports, counters };
+            let task = tokio::spawn(session.run(self.ticket.subscribe()));
+
+            let (queue, reports) = abortable(ReceiverStream::new(queue));
+            let sender = name.clone();
+            self.reports.push(queue.map(move |report| (sender.clone(), report)).boxed());
+            let switch = Switch { target, outbox: None, problem: None, task, reports };
+            self.switches.insert(name.clone(), switch);
+        }
+    }
+}

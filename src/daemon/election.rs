@@ -1,0 +1,196 @@
+//! Whether this controller is the primary, judged from P4Runtime's arbitration on every switch.
+//!
+//! Each switch elects for itself, so without one rule for all of them a pair of controllers could
+//! split a network. A primary bids its term, which is the time it took over. A standby bids term 0,
+//! which cannot unseat a primary, and takes over when no switch has one.
+
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicU64, Ordering},
+    time::{Duration, SystemTime, UNIX_EPOCH},
+};
+
+use crate::{config::SwitchName, p4rt::Standing};
+
+/// Longer than a primary takes to return to a restarted switch.
+const GRACE: Duration = Duration::from_millis(1500);
+const ATTEMPT_BITS: u32 = 40;
+
+/// The leading part of an election ID, the same on every switch.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Ticket {
+    /// Milliseconds since 1970, or 0 for a standby.
+    term: u64,
+    /// 24 random bits that tell this process from others.
+    process: u64,
+}
+
+impl Ticket {
+    fn of(election_id: u128) -> Self {
+        Self { term: (election_id >> 64) as u64, process: election_id as u64 >> ATTEMPT_BITS }
+    }
+
+    pub fn is_primary(self) -> bool {
+        self.term != 0
+    }
+
+    /// An election ID above our earlier ones, which a switch may hold for a dead connection.
+    pub fn bid(self) -> u128 {
+        static ATTEMPTS: AtomicU64 = AtomicU64::new(1);
+        let attempt = ATTEMPTS.fetch_add(1, Ordering::Relaxed);
+        u128::from(self.term) << 64 | u128::from(self.process << ATTEMPT_BITS | attempt)
+    }
+}
+
+pub struct Election {
+    ticket: Ticket,
+    /// A controller started as primary outbids a rival once, in case its clock is behind.
+    may_outbid: bool,
+    highest_term: u64,
+    /// For each switch that a standby watches: whether a rival is its primary.
+    held: BTreeMap<SwitchName, bool>,
+    vacant_since: Option<SystemTime>,
+}
+
+impl Election {
+    pub fn new(standby: bool, now: SystemTime) -> Self {
+        let mut election = Self {
+            ticket: Ticket { term: 0, process: rand::random::<u64>() >> ATTEMPT_BITS },
+            may_outbid: !standby,
+            highest_term: 0,
+            held: BTreeMap::new(),
+            vacant_since: None,
+        };
+        if !standby {
+            election.take_over(now);
+        }
+        election
+    }
+
+    pub fn ticket(&self) -> Ticket {
+        self.ticket
+    }
+
+    /// Takes a switch's answer to a bid made with `ticket`.
+    pub fn observe(&mut self, at: &SwitchName, ticket: Ticket, answer: Standing, now: SystemTime) {
+        if ticket != self.ticket {
+            return;
+        }
+        let rival = match answer {
+            Standing::Primary => None,
+            Standing::Backup { primary: id } | Standing::Vacant { highest: id } => {
+                Some(Ticket::of(id))
+            }
+        };
+        self.highest_term = self.highest_term.max(rival.map_or(0, |rival| rival.term));
+        let held = matches!(answer, Standing::Backup { .. })
+            && rival.is_some_and(|rival| rival.is_primary() && rival.process != ticket.process);
+
+        if !ticket.is_primary() {
+            self.held.insert(at.clone(), held);
+            return self.count_seats(now);
+        }
+        let may_outbid = std::mem::take(&mut self.may_outbid);
+        match answer {
+            Standing::Primary => {}
+            _ if held && !may_outbid => self.begin_term(0),
+            // Stratum keeps the seat empty until somebody beats the highest bid it ever saw.
+            _ => self.take_over(now),
+        }
+    }
+
+    /// The connection to a switch is gone.
+    pub fn forget(&mut self, switch: &SwitchName, now: SystemTime) {
+        self.held.remove(switch);
+        self.count_seats(now);
+    }
+
+    pub fn deadline(&self) -> Option<SystemTime> {
+        Some(self.vacant_since? + GRACE)
+    }
+
+    pub fn tick(&mut self, now: SystemTime) {
+        if self.deadline().is_some_and(|deadline| deadline <= now) {
+            self.take_over(now);
+        }
+    }
+
+    fn count_seats(&mut self, now: SystemTime) {
+        let vacant = !self.held.is_empty() && !self.held.values().any(|&held| held);
+        self.vacant_since = vacant.then(|| self.vacant_since.unwrap_or(now));
+    }
+
+    fn take_over(&mut self, now: SystemTime) {
+        let millis = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+        self.begin_term(millis.max(self.highest_term.saturating_add(1)));
+    }
+
+    fn begin_term(&mut self, term: u64) {
+        self.ticket.term = term;
+        self.held.clear();
+        self.vacant_since = None;
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn at(seconds: u64) -> SystemTime {
+        UNIX_EPOCH + Duration::from_secs(seconds)
+    }
+
+    fn rival(standby: bool, seconds: u64) -> u128 {
+        Election::new(standby, at(seconds)).ticket().bid()
+    }
+
+    fn hear(election: &mut Election, switch: &str, answer: Standing, seconds: u64) {
+        election.observe(&switch.parse().unwrap(), election.ticket(), answer, at(seconds));
+    }
+
+    fn is_primary_at(election: &mut Election, seconds: u64) -> bool {
+        election.tick(at(seconds));
+        election.ticket().is_primary()
+    }
+
+    #[test]
+    fn a_standby_takes_over_only_when_no_switch_has_a_primary() {
+        let (mut standby, primary) = (Election::new(true, at(1)), rival(false, 900));
+        assert!(!is_primary_at(&mut standby, 5), "it has seen no switch");
+        hear(&mut standby, "s1", Standing::Backup { primary }, 10);
+        hear(&mut standby, "s2", Standing::Primary, 10);
+        assert!(!is_primary_at(&mut standby, 20));
+
+        hear(&mut standby, "s1", Standing::Vacant { highest: primary }, 20);
+        assert!(!is_primary_at(&mut standby, 21));
+        assert!(is_primary_at(&mut standby, 22));
+        assert!(standby.ticket().bid() > primary, "though its clock is behind");
+    }
+
+    #[test]
+    fn a_primary_that_is_back_within_the_grace_keeps_its_place() {
+        let mut standby = Election::new(true, at(1));
+        hear(&mut standby, "s1", Standing::Primary, 10);
+        hear(&mut standby, "s1", Standing::Backup { primary: rival(false, 1) }, 11);
+        assert!(!is_primary_at(&mut standby, 60));
+    }
+
+    #[test]
+    fn another_standby_does_not_count_as_a_primary() {
+        let mut standby = Election::new(true, at(1));
+        hear(&mut standby, "s1", Standing::Backup { primary: rival(true, 1) }, 10);
+        assert!(is_primary_at(&mut standby, 12));
+    }
+
+    #[test]
+    fn a_new_primary_outbids_once_and_then_yields() {
+        let (mut election, ahead) = (Election::new(false, at(1)), rival(false, 900));
+        let first = election.ticket();
+        hear(&mut election, "s1", Standing::Backup { primary: ahead }, 1);
+        election.observe(&"s2".parse().unwrap(), first, Standing::Backup { primary: ahead }, at(1));
+        assert!(election.ticket().bid() > ahead);
+
+        hear(&mut election, "s1", Standing::Backup { primary: rival(false, 999) }, 2);
+        assert!(!is_primary_at(&mut election, 60));
+    }
+}

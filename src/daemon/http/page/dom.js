@@ -1,0 +1,33 @@
+// Every string enters the page through here, as a text node or an attribute and never as markup.
+
+function fill(node, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) node.setAttribute(name, value);
+  node.append(...children.flat(Infinity).filter((child) => child != null && child !== false));
+  return node;
+}
+
+export const html = (tag, attributes, ...children) =>
+  fill(document.createElement(tag), attributes, children);
+
+export const svg = (tag, attributes, ...children) =>
+  fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+
+/** Replaces the children of `parent` that differ, so that focus and selected text survive. */
+export function update(parent, children) {
+  const wanted = children.flat(Infinity).filter(Boolean);
+  const old = [...parent.children];
+  wanted.forEach((child, index) => {
+    if (!old[index]) parent.append(child);
+    else if (!old[index].isEqualNode(child)) old[index].replaceWith(child);
+  });
+  old.slice(wanted.length).forEach((child) => child.remove());
+}
+
+export const badge = (word) => html("span", { class: `badge ${word}` }, word);
+export const goto = (id, text = id) => html("button", { class: "goto", "data-id": id }, text);
+export const count = (number) => number.toLocaleString("en", { maximumFractionDigits: 2 });
+
+// A thing's id is a switch's name, a port's name, or a link's two ports.
+export const linkId = (link) => `${link.a} ${link.b}`;
+export const switchOf = (port) => port.split(":")[0];
+export const dropped = (port) => Object.values(port.drops).reduce((sum, n) => sum + n, 0);

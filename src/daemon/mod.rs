@@ -1,0 +1,172 @@
+//! The process around the controller: switch sessions, the store, the management API and HTTP.
+
+mod api;
+mod dir;
+mod driver;
+mod election;
+mod http;
+mod journal;
+mod metrics;
+mod service;
+mod session;
+mod store;
+
+use std::{
+    fs,
+    net::TcpListener,
+    path::{Path, PathBuf},
+    sync::Arc,
+    time::Duration,
+};
+
+use anyhow::{Context, Result};
+use tokio::{
+    signal::unix::{SignalKind, signal},
+    sync::mpsc,
+    time::timeout,
+};
+
+pub use api::Client;
+pub use dir::FILES;
+use driver::{Clock, Driver};
+pub use http::listen;
+use journal::{Journal, notice};
+use metrics::Counters;
+use service::Service;
+pub use service::{Duty, Overview, load_config};
+pub use session::target;
+use store::Store;
+pub use store::{Logged, backup};
+
+use crate::{
+    config::Config,
+    control::{Controller, api::Severity},
+};
+
+const CALL_QUEUE: usize = 256;
+/// The kind of a run's last event.
+const STOPPED: &str = "stopped";
+
+pub struct Options {
+    pub config_file: PathBuf,
+    pub state_dir: PathBuf,
+    /// Wait until no other controller is primary, instead of taking over.
+    pub standby: bool,
+    /// Where to serve HTTP, in place of the configured address.
+    pub http_listener: Option<TcpListener>,
+    /// Given every event. It runs on a thread of its own, and so may block.
+    pub on_event: fn(&Logged),
+}
+
+/// Runs a controller until SIGTERM or SIGINT.
+pub fn run(options: Options) -> Result<()> {
+    let config = load_config(&options.config_file)?;
+    let _lock = dir::lock(&options.state_dir)?;
+    let key = dir::key(&options.state_dir)?;
+    let path = options.state_dir.join(dir::STORE);
+    let (store, saved) = Store::open(&path)?;
+    let clock = Clock::start();
+    let controller =
+        Controller::new(config.clone(), key, rand::random(), saved.records, clock.now())
+            .with_context(|| format!("cannot start from {}", path.display()))?;
+    let (journal, _writer) = Journal::start(&path, store, saved.last_event, config.events.keep)?;
+
+    // The controller has this thread to itself; the workers only move bytes.
+    let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(workers).enable_all().build()?;
+    let logger = runtime.spawn_blocking({
+        let (journal, on_event) = (journal.clone(), options.on_event);
+        move || log_events(&journal, saved.last_event, on_event)
+    });
+
+    let socket = options.state_dir.join(dir::SOCKET);
+    let counters = Arc::<Counters>::default();
+    let driver = Driver::new(controller, clock, options.standby, journal.clone(), counters.clone());
+    let outcome = runtime.block_on(serve(options, &config, driver, journal.clone(), counters));
+    let _ = fs::remove_file(socket);
+    if outcome.is_ok() {
+        journal.log(notice(Severity::Info, STOPPED, "stopped; the switches keep enforcing"));
+        let _ = runtime.block_on(async { timeout(Duration::from_secs(1), logger).await });
+    }
+    runtime.shutdown_background();
+    outcome
+}
+
+/// Checks the key and the store that a directory has so far, and changes neither.
+pub fn verify_state(state_dir: &Path) -> Result<()> {
+    dir::read_key(state_dir)?;
+    let path = state_dir.join(dir::STORE);
+    if path.exists() {
+        Store::read_only(&path)?.verify(&path)?;
+    }
+    Ok(())
+}
+
+async fn serve(
+    options: Options,
+    config: &Config,
+    driver: Driver,
+    journal: Arc<Journal>,
+    counters: Arc<Counters>,
+) -> Result<()> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hangup = signal(SignalKind::hangup())?;
+    // A file size limit is then an error from the store, as a full disk is.
+    let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
+
+    let web = http::Server::bind(&config.http, options.http_listener)?;
+    let (calls, call_queue) = mpsc::channel(CALL_QUEUE);
+    let service = Arc::new(Service {
+        calls,
+        journal,
+        counters,
+        ticket: driver.ticket(),
+        started: std::time::SystemTime::now(),
+        page: web.as_ref().map(http::Server::url),
+        http: config.http.clone(),
+        config_file: std::path::absolute(options.config_file)?.into(),
+    });
+    let api = tokio::spawn(api::serve(api::bind(&options.state_dir)?, service.clone()));
+    if let Some(web) = web {
+        tokio::spawn(web.serve(service.clone()));
+    }
+
+    let page = service.page.iter().map(|url| format!("; the live page is at {url}"));
+    let greeting = format!(
+        "secap {} started as {} in {}{}",
+        env!("CARGO_PKG_VERSION"),
+        service.duty(),
+        options.state_dir.display(),
+        page.collect::<String>()
+    );
+    service.journal.log(notice(Severity::Info, "started", greeting));
+    service.warn(&config.warnings());
+    tokio::spawn(async move {
+        while hangup.recv().await.is_some() {
+            // The outcome is logged as an event.
+            let _ = service.reload().await;
+        }
+    });
+
+    tokio::select! {
+        () = driver.run(config, call_queue) => Ok(()),
+        _ = terminate.recv() => Ok(()),
+        _ = interrupt.recv() => Ok(()),
+        ended = api => ended?.context("the management API failed"),
+    }
+}
+
+fn log_events(journal: &Journal, mut seen: u64, on_event: fn(&Logged)) {
+    loop {
+        tokio::runtime::Handle::current().block_on(journal.wait_after(seen));
+        for logged in journal.recent_after(seen) {
+            on_event(&logged);
+            seen = logged.id;
+            if logged.event.kind == STOPPED {
+                return;
+            }
+        }
+    }
+}

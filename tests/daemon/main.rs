@@ -1,0 +1,34 @@
+//! The controller as a process, with switches that have no interfaces and so need no privileges.
+
+mod browser;
+mod cli;
+mod doctor;
+mod http;
+mod page;
+mod rig;
+mod sessions;
+mod standby;
+mod store;
+mod tls;
+
+/// Makes a test of each function for the embedded switch, and an ignored one for BMv2.
+macro_rules! on_each_target {
+    ($($(#[$meta:meta])* $test:ident),+ $(,)?) => {
+        mod embedded {
+            $(#[test]
+            $(#[$meta])*
+            fn $test() {
+                super::$test(crate::rig::Target::Embedded);
+            })+
+        }
+
+        mod bmv2 {
+            $(#[test]
+            #[ignore = "needs simple_switch_grpc"]
+            fn $test() {
+                super::$test(crate::rig::Target::Bmv2);
+            })+
+        }
+    };
+}
+pub(crate) use on_each_target;

@@ -1,0 +1,122 @@
+//! What survives a kill, a restore and a disk that takes no more.
+
+use std::{collections::BTreeMap, fs, ptr, sync::mpsc, thread, time::Duration};
+
+use nix::sys::signal::Signal;
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use secap::{
+    config::{Mode, PortId},
+    control::api::Request,
+    wire::MacAddr,
+};
+
+use crate::rig::*;
+
+const MAC: &str = "02:00:00:00:00:0a";
+
+/// The switch is unreachable, so that only the store can remember.
+#[test]
+fn a_hundred_kills_lose_no_acknowledged_change() {
+    let mut secap = Controller::start(&config(&[free_address()]));
+    let mut rng = StdRng::seed_from_u64(100);
+    // For each port: the value last acknowledged, and those asked for since.
+    let mut allowed = BTreeMap::<PortId, Vec<String>>::new();
+    let mut changes = (1..).map(change);
+    let mut acknowledged = 0;
+    for _ in 0..100 {
+        let delay = Duration::from_micros(rng.random_range(0..15_000));
+        let (client, (first_done, on_first)) = (secap.client(), mpsc::channel());
+        let victim = &secap;
+        thread::scope(|scope| {
+            scope.spawn(move || {
+                let _ = on_first.recv();
+                thread::sleep(delay);
+                victim.signal(Signal::SIGKILL);
+            });
+            let first_done = first_done;
+            for (port, value, request) in &mut changes {
+                if client.request(request).is_err() {
+                    allowed.entry(port).and_modify(|values| values.push(value));
+                    break;
+                }
+                allowed.insert(port, vec![value]);
+                acknowledged += 1;
+                let _ = first_done.send(());
+            }
+        });
+        secap.run("");
+        let ports = secap.client().ports().unwrap();
+        for (port, values) in &allowed {
+            let view = ports.iter().find(|view| view.port == *port).unwrap();
+            let held = [view.mode.to_string(), view.mac.unwrap_or_default().to_string()];
+            assert!(values.iter().any(|value| held.contains(value)), "{view:?} lost {values:?}");
+        }
+    }
+    assert!(acknowledged >= 100);
+    println!("100 kills among {acknowledged} acknowledged changes");
+}
+
+/// Binds ports 1 and 2, and changes the modes of 3 and 4.
+fn change(count: u64) -> (PortId, String, Request) {
+    let port: PortId = format!("s1:{}", count % 4 + 1).parse().unwrap();
+    if port.number > 2 {
+        let (switch, mode) = (port.switch.clone(), Mode::ALL[count as usize % 3]);
+        return (
+            port.clone(),
+            mode.to_string(),
+            Request::SetMode { switch, port: Some(port.number), mode },
+        );
+    }
+    let mac = MacAddr::from_bits(0x0200_0000_0000 + count);
+    (port.clone(), mac.to_string(), Request::Bind { port, mac, ips: Vec::new() })
+}
+
+#[test]
+fn a_backup_replaces_a_damaged_store() {
+    let mut secap = Controller::prepare(&config(&[free_address()]));
+    assert_has(&secap.exits(1, "backup copy.db"), "there is no store");
+    secap.run("");
+    secap.secap(&format!("bind s1:1 --mac {MAC}"));
+    secap.secap("backup copy.db");
+    secap.signal(Signal::SIGTERM);
+    secap.process.as_mut().unwrap().0.wait().unwrap();
+
+    let store = secap.path("state/store.db");
+    fs::write(&store, [0x55; 8192]).unwrap();
+    assert_has(&secap.exits(1, "run -c secap.yaml"), "store.db is damaged");
+    assert_eq!(fs::read(&store).unwrap(), [0x55; 8192]);
+
+    fs::copy(secap.path("copy.db"), &store).unwrap();
+    secap.run("");
+    assert_eq!(secap.port("s1:1")["mac"], MAC);
+}
+
+/// Makes every write of the controller to a file fail, or work again.
+#[allow(unsafe_code)]
+fn limit_files(secap: &Controller, bytes: libc::rlim_t) {
+    let limit = libc::rlimit { rlim_cur: bytes, rlim_max: libc::RLIM_INFINITY };
+    let pid = secap.process.as_ref().unwrap().0.id() as i32;
+    // SAFETY: the new limit is a live value, and the old one is not asked for.
+    assert_eq!(unsafe { libc::prlimit(pid, libc::RLIMIT_FSIZE, &limit, ptr::null_mut()) }, 0);
+}
+
+#[test]
+fn a_disk_that_takes_no_more_is_an_error_and_control_goes_on() {
+    let mut switch = Switch::start(Target::Embedded);
+    let mut secap = Controller::of(&[&switch]);
+    limit_files(&secap, 0);
+    let refusal = secap.exits(1, &format!("bind s1:1 --mac {MAC}"));
+    assert_has(&refusal, "the change is in effect, but not on disk");
+    assert_has(&secap.secap("status"), "the store cannot be written");
+    assert_has(&secap.secap("events"), "store_failed");
+    assert_has(&secap.http("GET /healthz", "Host: localhost"), "503");
+
+    switch.restart();
+    until("the lock is back", || secap.s1_holds(1, MAC));
+
+    limit_files(&secap, libc::RLIM_INFINITY);
+    until("the store recovers", || secap.overview().store_problem.is_none());
+    switch.process = None;
+    secap.run("");
+    assert_eq!(secap.port("s1:1")["mac"], MAC);
+}
