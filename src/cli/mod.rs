@@ -9,6 +9,7 @@ mod run;
 mod show;
 
 mod switch;
+mod testbed;
 
 pub mod print;
 
@@ -48,6 +49,8 @@ enum Command {
     Manual(manual::Command),
     #[command(flatten)]
     Switch(switch::Command),
+    #[command(flatten)]
+    Testbed(testbed::Command),
 }
 
 /// The options of every command.
@@ -108,6 +111,7 @@ pub fn main() -> ExitCode {
         Command::Check(command) => command.run(&global),
         Command::Pipeline(command) => command.run(&global),
         Command::Switch(command) => command.run(&global),
+        Command::Testbed(command) => command.run(&global),
         Command::Show(command) => command.run(&global),
         Command::Change(command) => command.run(&global),
         Command::Manual(command) => command.run(&global),

@@ -3,8 +3,10 @@
 pub mod memory;
 mod network;
 mod ready;
+mod real;
 mod topology;
 
 pub use memory::Memory;
 pub use network::{Captured, Network, Relay, Wait};
+pub use real::{Forbidden, Images, Plan, Target, Testbed, supervise};
 pub use topology::{Host, Topology};

@@ -6,15 +6,17 @@ use std::{
 };
 
 use etherparse::{
-    ArpEthIpv4Packet, ArpOperation, EtherType, IcmpEchoHeader, Icmpv4Type, Icmpv6Slice, Icmpv6Type,
-    NetSlice, PacketBuilder, SlicedPacket, TransportSlice, icmpv6::NeighborAdvertisementHeader,
+    ArpEthIpv4Packet, ArpOperation, IcmpEchoHeader, Icmpv4Type, Icmpv6Slice, Icmpv6Type, NetSlice,
+    PacketBuilder, SlicedPacket, TransportSlice, icmpv6::NeighborAdvertisementHeader,
 };
 use ipnet::IpNet;
 
 use super::neighbours::{LOCK_TIME, Neighbours};
-use crate::{testbed::Host, wire::MacAddr};
+use crate::{
+    testbed::Host,
+    wire::{Arp, Ethernet, MacAddr, nd::ALL_NODES},
+};
 
-const ALL_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, 1);
 const SOLICITED_NODES: Ipv6Addr = Ipv6Addr::new(0xff02, 0, 0, 0, 0, 1, 0xff00, 0);
 
 /// Neighbour discovery is valid only with this hop limit (RFC 4861, section 7.1).
@@ -69,7 +71,7 @@ impl Stack {
             match (self.source_for(address), address) {
                 (Some(IpAddr::V4(from)), IpAddr::V4(target)) => {
                     let to = mac.unwrap_or(MacAddr::BROADCAST);
-                    self.arp(to, ArpOperation::REQUEST, from, (MacAddr::ZERO, target));
+                    self.arp(to, Arp::request((self.mac, from), target));
                 }
                 (Some(IpAddr::V6(from)), IpAddr::V6(target)) => {
                     let group = SOLICITED_NODES | Ipv6Addr::from_bits(target.to_bits() & 0xff_ffff);
@@ -127,7 +129,7 @@ impl Stack {
             return;
         }
         if arp.operation == ArpOperation::REQUEST && self.owns(target.into()) {
-            self.arp(mac, ArpOperation::REPLY, target, (mac, sender));
+            self.arp(mac, Arp::reply((self.mac, target), (mac, sender)));
             if !sender.is_unspecified() {
                 self.learn(sender.into(), mac, false, now);
             }
@@ -223,22 +225,8 @@ impl Stack {
         }
     }
 
-    fn arp(
-        &mut self,
-        to: MacAddr,
-        operation: ArpOperation,
-        own: Ipv4Addr,
-        target: (MacAddr, Ipv4Addr),
-    ) {
-        let arp = ArpEthIpv4Packet {
-            operation,
-            sender_mac: self.mac.0,
-            sender_ipv4: own.octets(),
-            target_mac: target.0.0,
-            target_ipv4: target.1.octets(),
-        };
-        let kind = EtherType::ARP.0.to_be_bytes();
-        self.outbox.push([&to.0[..], &self.mac.0, &kind, &arp.to_bytes()].concat());
+    fn arp(&mut self, to: MacAddr, arp: Arp) {
+        self.outbox.push(arp.emit(&Ethernet::new(self.mac, to)));
     }
 
     /// A frame that [`route`](Self::route) is yet to address.
@@ -321,7 +309,7 @@ mod tests {
         let [h1, h2, h3] = hub.0.each_ref().map(|stack| stack.mac);
         hub.ping("10.0.0.2", Duration::ZERO);
         for (now, expected) in [(LOCK_TIME / 2, h2), (LOCK_TIME * 2, h3)] {
-            hub.0[2].arp(h1, ArpOperation::REPLY, H2, (h1, H1));
+            hub.0[2].arp(h1, Arp::reply((h3, H2), (h1, H1)));
             hub.run(now);
             assert_eq!(hub.0[0].neighbours.mac(H2.into()), Some(expected));
         }

@@ -18,7 +18,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     config::{Config, Invalid, PortId, SwitchName, Transport, Trust},
-    wire::MacAddr,
+    wire::{MacAddr, nd},
 };
 
 /// The name of the controller among the hosts and switches.
@@ -63,8 +63,7 @@ impl Host {
 
     /// The address that follows from its MAC (RFC 4291, appendix A).
     pub fn link_local(&self) -> Ipv6Addr {
-        let [a, b, c, d, e, f] = self.mac.0;
-        Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f])
+        nd::link_local(self.mac)
     }
 
     /// Every address of its interface.

@@ -1,0 +1,181 @@
+//! `secap testbed`.
+
+use std::{
+    ffi::OsString,
+    io::{self, ErrorKind, IsTerminal},
+    os::unix::process::CommandExt,
+    process::ExitCode,
+};
+
+use anyhow::Result;
+use clap::{
+    Args, Subcommand, ValueEnum,
+    builder::{PossibleValuesParser, TypedValueParser},
+};
+use serde_json::json;
+
+use super::{Global, print};
+use crate::{
+    config::{PortId, Profile},
+    testbed::{self, Images, Network, Plan, Target, Testbed, Topology},
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a network of switches and hosts on this machine
+    #[command(subcommand)]
+    Testbed(Action),
+}
+
+#[derive(Subcommand)]
+pub enum Action {
+    /// Start hosts, switches and the controller, and return once every cable is verified
+    Up(Up),
+    /// End the testbed and everything that runs in it
+    Down,
+    /// Run a command on the network of a host, a switch or `controller`
+    Exec {
+        host: String,
+        #[arg(required = true, trailing_var_arg = true, allow_hyphen_values = true)]
+        command: Vec<OsString>,
+    },
+    /// End a switch or the controller with SIGKILL
+    Kill {
+        #[arg(value_name = "controller|SWITCH")]
+        name: String,
+    },
+    /// Start a switch or the controller again
+    Start {
+        #[arg(value_name = "controller|SWITCH")]
+        name: String,
+    },
+    /// Pull out or put back the cable at a port
+    Link { port: PortId, state: Cable },
+    /// The process that `up` leaves running
+    #[command(hide = true)]
+    Supervise,
+}
+
+#[derive(Args)]
+pub struct Up {
+    /// paper, linear,N, tree,DEPTH,FANOUT, fattree,K or a YAML file
+    #[arg(long, default_value = "paper")]
+    topo: String,
+    /// What each switch runs
+    #[arg(long, default_value_t, ignore_case = true,
+        value_parser = PossibleValuesParser::new(Target::ALL.iter().map(|target| target.as_str()))
+            .try_map(|word| word.parse::<Target>()))]
+    target: Target,
+    /// The defences to turn on [default: layered, unless the topology's file names others]
+    #[arg(long, value_name = "NAME")]
+    profile: Option<Profile>,
+    /// Give each switch and host a container
+    #[arg(long)]
+    docker: bool,
+    /// The switches' image [default: secap, p4lang/behavioral-model or opennetworking/mn-stratum]
+    #[arg(long, requires = "docker")]
+    image: Option<String>,
+    /// The hosts' image [default: secap]
+    #[arg(long, requires = "docker", value_name = "IMAGE")]
+    host_image: Option<String>,
+}
+
+#[derive(Clone, PartialEq, ValueEnum)]
+pub enum Cable {
+    Up,
+    Down,
+}
+
+impl Command {
+    pub fn run(self, global: &Global) -> Result<ExitCode> {
+        let (Self::Testbed(action), dir) = (self, global.dir());
+        match action {
+            Action::Up(up) => up.run(global)?,
+            Action::Down => {
+                if !Testbed::down(&dir)? {
+                    print::note(format_args!("no testbed is running in {}", dir.display()));
+                }
+            }
+            Action::Exec { host, command } => return exec(&Testbed::open(&dir)?, &host, &command),
+            Action::Kill { name } => Testbed::open(&dir)?.kill(&name)?,
+            Action::Start { name } => Testbed::open(&dir)?.revive(&name)?,
+            Action::Link { port, state } => {
+                Testbed::open(&dir)?.set_link(&port, state == Cable::Up)?
+            }
+            Action::Supervise => testbed::supervise(&dir)?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+impl Up {
+    fn run(self, global: &Global) -> Result<()> {
+        let mut topology: Topology = self.topo.parse()?;
+        topology.config.profile = self.profile.unwrap_or(topology.config.profile);
+        let usual = Images::usual(self.target);
+        let images = Images {
+            switch: self.image.unwrap_or(usual.switch),
+            host: self.host_image.unwrap_or(usual.host),
+        };
+        let plan =
+            Plan { docker: self.docker.then_some(images), ..Plan::new(topology, self.target)? };
+        let mut testbed = Testbed::start(&global.dir(), plan)?;
+        let page = testbed.controller()?.overview()?.page;
+        testbed.detach()?;
+        if global.json { describe(&testbed, page) } else { summarise(&testbed, page) }
+    }
+}
+
+fn describe(testbed: &Testbed, page: Option<String>) -> Result<()> {
+    let Plan { topology, target, .. } = testbed.plan();
+    let switches = topology.config.switches.iter().map(|(name, switch)| {
+        json!({
+            "name": name, "address": switch.address, "device_id": switch.device_id,
+            "ports": switch.ports, "container": testbed.container(name.as_str()),
+        })
+    });
+    let hosts = topology.hosts.iter().map(|host| {
+        json!({
+            "name": host.name, "port": host.port, "mac": host.mac, "ips": host.ips,
+            "container": testbed.container(&host.name),
+        })
+    });
+    print::json(&json!({
+        "dir": testbed.dir().to_string_lossy(), "topology": topology.name, "target": target,
+        "page": page, "switches": Vec::from_iter(switches), "hosts": Vec::from_iter(hosts),
+        "links": topology.links,
+    }))
+}
+
+fn summarise(testbed: &Testbed, page: Option<String>) -> Result<()> {
+    const MOST_ROWS: usize = 16;
+    let Plan { topology, target, .. } = testbed.plan();
+    let rows = topology.hosts.iter().take(MOST_ROWS).map(|host| {
+        let ips: Vec<_> = host.ips.iter().map(ToString::to_string).collect();
+        [host.name.clone(), host.port.to_string(), host.mac.to_string(), ips.join(" ")]
+    });
+    print::table(&["host", "port", "mac", "addresses"], rows)?;
+    if topology.hosts.len() > MOST_ROWS {
+        print::line(format_args!("and {} more", topology.hosts.len() - MOST_ROWS))?;
+    }
+    let count = |number, one, many| format!("{number} {}", if number == 1 { one } else { many });
+    print::line(format_args!(
+        "\n{} is up on {target}: {}, {}",
+        topology.name,
+        count(topology.switches().len(), "switch", "switches"),
+        count(topology.links.len(), "link", "links"),
+    ))?;
+    if let Some(name) = testbed.container("NAME") {
+        print::line(format_args!("containers: {name}"))?;
+    }
+    page.map_or(Ok(()), |page| print::line(format_args!("live page: {page}")))
+}
+
+/// Becomes the command, so that its streams, signals and exit status are the caller's own.
+fn exec(testbed: &Testbed, node: &str, line: &[OsString]) -> Result<ExitCode> {
+    let terminal = io::stdin().is_terminal() && io::stdout().is_terminal();
+    let error = testbed.command(node, &line[0], terminal)?.args(&line[1..]).exec();
+    print::note(format_args!("error: cannot run {} on {node}: {error}", line[0].display()));
+    // As a shell reports it.
+    Ok(ExitCode::from(if error.kind() == ErrorKind::NotFound { 127 } else { 126 }))
+}

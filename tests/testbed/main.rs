@@ -1,0 +1,29 @@
+//! Real testbeds, driven through the command line with Debian's programs as the hosts' software.
+
+mod bed;
+mod docker;
+mod faults;
+mod lifecycle;
+mod mininet;
+mod programs;
+mod traffic;
+
+/// Makes a test of each function for each target, in modules named for the targets.
+macro_rules! on_each_target {
+    ($needs:literal: $($test:ident),+ $(,)?) => {
+        $crate::on_each_target!(embedded, $needs: $($test),+);
+        $crate::on_each_target!(bmv2, $needs: $($test),+);
+    };
+    ($target:ident, $needs:literal: $($test:ident),+) => {
+        mod $target {
+            $(
+                #[test]
+                #[ignore = $needs]
+                fn $test() {
+                    super::$test(stringify!($target));
+                }
+            )+
+        }
+    };
+}
+pub(crate) use on_each_target;
