@@ -127,7 +127,12 @@ fn killing_the_controller_loses_nothing_acknowledged(target: &str) {
     let mut allowed = BTreeMap::<_, Vec<String>>::new();
     let mut acknowledged = 0;
     for _ in 0..kills {
-        let (killer, delay) = (bed.open(), Duration::from_micros(rng.random_range(0..150_000)));
+        let (port, value, request) = next_change();
+        network.request(request).unwrap();
+        acknowledged += 1;
+        allowed.insert(port, vec![value]);
+
+        let (killer, delay) = (bed.open(), Duration::from_micros(rng.random_range(0..100_000)));
         let kill = thread::spawn(move || {
             thread::sleep(delay);
             killer.kill("controller").unwrap();

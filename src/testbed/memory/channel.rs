@@ -1,6 +1,9 @@
 //! The controller, and its sessions with the switches.
 
-use std::{sync::LazyLock, time::Duration};
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant, SystemTime},
+};
 
 use anyhow::{Result, anyhow, ensure};
 use prost::Message as _;
@@ -68,7 +71,9 @@ impl Memory {
         ensure!(self.controller.is_none(), "the controller is already running");
         let (config, saved) = (self.topology.config.clone(), self.saved().cloned().collect());
         let seed = self.rng.random();
+        let start = Instant::now();
         self.controller = Some(Controller::new(config, KEY, seed, saved, self.calendar())?);
+        self.controller_time += start.elapsed();
         self.obey_controller();
         (0..self.switches.len()).for_each(|switch| self.dial(switch));
         Ok(())
@@ -126,16 +131,22 @@ impl Memory {
     }
 
     pub(super) fn tell_controller(&mut self, input: Input) {
-        let now = self.calendar();
-        if let Some(controller) = &mut self.controller {
-            controller.handle(input, now);
-            self.obey_controller();
-        }
+        self.with_controller(|controller, now| controller.handle(input, now));
+        self.obey_controller();
+    }
+
+    fn with_controller<T>(
+        &mut self,
+        act: impl FnOnce(&mut Controller, SystemTime) -> T,
+    ) -> Option<T> {
+        let (now, start) = (self.calendar(), Instant::now());
+        let result = act(self.controller.as_mut()?, now);
+        self.controller_time += start.elapsed();
+        Some(result)
     }
 
     fn obey_controller(&mut self) {
-        let now = self.calendar();
-        while let Some(command) = self.controller.as_mut().and_then(|running| running.poll(now)) {
+        while let Some(command) = self.with_controller(Controller::poll).flatten() {
             let (switch, message) = match command {
                 Command::Write { switch, updates } => (switch, Message::Write(updates)),
                 Command::Read { switch, id, entities } => (switch, Message::Read(id, entities)),

@@ -95,6 +95,7 @@ pub struct Memory {
     switches: Vec<Switch>,
     hosts: Vec<Station>,
     controller: Option<Controller>,
+    controller_time: Duration,
     saved: BTreeMap<(String, String), Record>,
     events: VecDeque<Event>,
     last_request: u64,
@@ -156,6 +157,7 @@ impl Memory {
             switches: switches.collect(),
             hosts: hosts.collect(),
             controller: None,
+            controller_time: Duration::ZERO,
             saved: BTreeMap::new(),
             events: VecDeque::new(),
             last_request: 0,
@@ -194,6 +196,11 @@ impl Memory {
 
     pub fn counters(&self) -> Counters {
         self.counters
+    }
+
+    /// The real time that controllers have taken so far, without that of the simulation.
+    pub fn controller_time(&self) -> Duration {
+        self.controller_time
     }
 
     /// The time as the controller knows it.

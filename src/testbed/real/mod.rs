@@ -215,6 +215,9 @@ impl Testbed {
             Ok(Report::Failed(cause)) => bail!(cause),
             Err(_) => bail!("the testbed's supervisor ended{}", testbed.files.tail(files::OWN_LOG)),
         }
+        // Hosts speak as soon as they have addresses, and switches that are not ready count drops.
+        testbed.order::<()>(Order::AddressHosts)?;
+        testbed.settle()?;
         Ok(testbed)
     }
 

@@ -50,6 +50,8 @@ pub enum Order {
     /// Answered with the MAC, if any.
     Neighbour(String, IpAddr),
     FlushNeighbours(String),
+    /// Gives every host the addresses that the topology has for it.
+    AddressHosts,
     Readdress(String, MacAddr, Vec<IpNet>),
     Link(PortId, bool),
     Kill(String),

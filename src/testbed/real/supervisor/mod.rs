@@ -175,6 +175,7 @@ impl Supervisor {
                 );
             }
             Order::FlushNeighbours(host) => wiring.at_host(&host, kernel::flush_neighbours)?,
+            Order::AddressHosts => wiring.address_hosts()?,
             Order::Readdress(host, mac, ips) => wiring.readdress(&host, mac, ips)?,
             Order::Link(port, up) => wiring.set_link(&port, up)?,
             Order::Kill(node) => self.kill(&node)?,

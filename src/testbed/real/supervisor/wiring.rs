@@ -120,20 +120,20 @@ impl Wiring {
             interfaces.iter().try_for_each(|name| kernel::change(link(name).setns_by_fd(there)))
         })?;
         match host {
-            Some(host) => self.raise_host(host)?,
+            Some(host) => self.raise_host(host, host.ips.clone())?,
             None => self.raise_switch(&node.parse()?)?,
         }
         self.pulled.iter().try_for_each(|port| self.set_end(port, false))
     }
 
-    /// Lays every cable, once every host and switch is housed.
+    /// Lays every cable, once every host and switch is housed. Hosts get no address yet.
     pub fn lay(&mut self) -> Result<()> {
         let plan = self.plan.clone();
         for host in &plan.topology.hosts {
             let near = self.namespace(&host.name)?.clone();
             let far = self.namespace(host.port.switch.as_str())?.clone();
             self.cable([(HOST_INTERFACE, &near), (&plan.interface(&host.port), &far)])?;
-            self.raise_host(host)?;
+            self.raise_host(host, Vec::new())?;
         }
         for [a, b] in &plan.topology.links {
             let near = self.namespace(a.switch.as_str())?.clone();
@@ -152,6 +152,11 @@ impl Wiring {
             self.raise_switch(switch)?;
         }
         plan.topology.unplugged.iter().try_for_each(|port| self.set_link(port, false))
+    }
+
+    pub fn address_hosts(&self) -> Result<()> {
+        let mut hosts = self.plan.topology.hosts.iter();
+        hosts.try_for_each(|host| self.readdress(&host.name, host.mac, host.ips.clone()))
     }
 
     pub fn readdress(&self, host: &str, mac: MacAddr, ips: Vec<IpNet>) -> Result<()> {
@@ -215,8 +220,8 @@ impl Wiring {
         numbers.iter().map(|&number| switch.port(number)).collect()
     }
 
-    fn raise_host(&self, host: &Host) -> Result<()> {
-        self.readdress(&host.name, host.mac, host.ips.clone())?;
+    fn raise_host(&self, host: &Host, ips: Vec<IpNet>) -> Result<()> {
+        self.readdress(&host.name, host.mac, ips)?;
         self.at_host(&host.name, || {
             self.suit_target(HOST_INTERFACE)?;
             kernel::change(link(HOST_INTERFACE).up())
