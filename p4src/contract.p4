@@ -11,6 +11,7 @@ const bit<32> IPV6_SLOTS = 16;
 const bit<48> CONTROLLER_MAC = 0x025345434150;
 // A locally administered company ID, which marks our TLV in LLDP.
 const bit<24> SECAP_OUI = 0x0a5345;
+const bit<16> SLDP_TYPE = 0xabcd;
 
 const bit<16> FLOOD_GROUP = 1;
 // The instance of a flooded copy that is bound for an untrusted edge port.
@@ -52,7 +53,8 @@ enum bit<8> Reason {
     DHCP_CLIENT = 22,
     LLDP_CHASSIS = 23,
     LLDP_HOST_PORT = 24,
-    LLDP_TOKEN = 25
+    LLDP_TOKEN = 25,
+    SLDP_TOKEN = 26
 }
 
 // What a packet-out asks for.
@@ -86,7 +88,13 @@ enum bit<8> Cause {
     // The answer to a challenge: `value` is the round trip in microseconds.
     ROUND_TRIP = 7,
     // LLDP from some other device.
-    NEIGHBOUR = 8
+    NEIGHBOUR = 8,
+    // A probe that was to arrive once: 1, its destination, and the switch's clock in microseconds.
+    LINK_PROBE = 9,
+    // The start of a probe that goes to and fro: its arrivals so far, and the rest as above.
+    BOUNCE = 10,
+    // The start of a flood that came by a link from an unknown source: the source MAC.
+    STRANGER = 11
 }
 
 enum bit<8> Variance {

@@ -29,6 +29,9 @@ control RegisterChannel(inout registers_t message, in bit<32> port) {
         PER_PORT(13, rtt_answer)
         PER_PORT(14, rtt_pending)
         PER_PORT(15, rtt_sent)
+        PER_PORT(16, probe_mac)
+        PER_PORT(17, probe_limit)
+        PER_PORT(18, probe_count)
     }
 }
 
@@ -61,7 +64,8 @@ control ToController(inout headers_t hdr, in meta_t meta) {
         hdr.packet_in.detail = meta.detail;
         hdr.packet_in.mac = meta.mac;
         hdr.packet_in.value = meta.value;
-        if (meta.cause == Cause.DROP) {
+        if (meta.cause == Cause.DROP || meta.cause == Cause.BOUNCE
+                || meta.cause == Cause.STRANGER) {
             // The packet-in header and an Ethernet header.
             truncate(26 + 14);
         }

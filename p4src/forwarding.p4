@@ -28,13 +28,20 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
     apply {
         if (route.apply().miss) {
             mark_to_drop(std);
+            // A probe's destination has no route, so routed frames never pay for this.
+            if (meta.role == Role.LINK) {
+                LinkProbe.apply(hdr, meta, std);
+            }
             // Both ends must hold a link to be on the tree, so a half-made change cannot loop.
-            if (meta.off_tree == 0) {
+            if (meta.cleared && meta.off_tree == 0) {
                 std.mcast_grp = FLOOD_GROUP;
                 if (announced.apply().hit) {
                     meta.flood = Flood.ALL;
                 } else {
                     meta.flood = Flood.SEEN;
+                    if (meta.role == Role.LINK) {
+                        ReportStranger.apply(hdr, meta, std);
+                    }
                 }
             }
         }

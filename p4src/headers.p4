@@ -45,6 +45,9 @@ header registers_t {
     bit<64> rtt_answer;
     bit<64> rtt_pending;
     bit<48> rtt_sent;
+    mac_t probe_mac;
+    bit<8> probe_limit;
+    bit<8> probe_count;
 }
 
 header ethernet_t {
@@ -162,6 +165,7 @@ struct headers_t {
 // What the parser found. It names a checkable kind only once it has read all of it.
 enum bit<8> Kind {
     RUNT = 0,
+    // Or SLDP.
     LLDP = 1,
     MALFORMED = 2,
     ENCAPSULATED = 3,
@@ -237,8 +241,7 @@ struct meta_t {
     @field_list(REPORT_FIELDS) bit<128> value;
 }
 
+#define ENFORCED(why) ((meta.enforced & (32w1 << (bit<8>)Reason.why)) != 0)
+
 // Records the first reason to drop the frame, among those that the port's policy enforces.
-#define DENY(why) \
-    if (meta.reason == Reason.NONE && (meta.enforced & (32w1 << (bit<8>)Reason.why)) != 0) { \
-        meta.reason = Reason.why; \
-    }
+#define DENY(why) if (meta.reason == Reason.NONE && ENFORCED(why)) { meta.reason = Reason.why; }

@@ -1,5 +1,5 @@
-// LLDP: never forwarded, and never learned from. The switch gathers evidence about a link;
-// only the controller, which holds the key, acts on it.
+// LLDP and SLDP: never forwarded, and never learned from. The switch gathers evidence about a
+// link; only the controller, which holds the key, acts on it.
 
 #include "variance.p4"
 #include "round_trip.p4"
@@ -15,31 +15,52 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
 
     bit<8> seen;
     bit<2> colour;
+    // LLDP has no token, and SLDP no sequence.
+    mac_t token = 0;
+    bit<32> sequence = 0;
+
+    // The source addresses that SLDP frames may have. A row for 0 refuses frames with no token.
+    @name(".sldp_token")
+    table sldp_token {
+        key = { token: exact @name("token") @format(MAC_ADDRESS); }
+        actions = { NoAction; }
+        const default_action = NoAction();
+        size = 16;
+    }
 
     apply {
         meta.mac = hdr.ethernet.src;
-        if (!hdr.lldp_chassis.isValid() || hdr.lldp_chassis.format != CHASSIS_IS_MAC
-                || hdr.lldp_chassis.id != hdr.ethernet.src) {
-            DENY(LLDP_CHASSIS)
-        }
-        if (!hdr.lldp.isValid() || hdr.lldp.format != OUR_TLV ++ SECAP_OUI) {
-            meta.cause = Cause.NEIGHBOUR;
+        if (hdr.ethernet.type == SLDP_TYPE) {
+            token = hdr.ethernet.src;
         } else {
+            if (!hdr.lldp_chassis.isValid() || hdr.lldp_chassis.format != CHASSIS_IS_MAC
+                    || hdr.lldp_chassis.id != hdr.ethernet.src) {
+                DENY(LLDP_CHASSIS)
+            }
+            if (!hdr.lldp.isValid() || hdr.lldp.format != OUR_TLV ++ SECAP_OUI) {
+                meta.cause = Cause.NEIGHBOUR;
+            } else {
+                sequence = hdr.lldp.sequence;
+            }
+        }
+        if (meta.cause != Cause.NEIGHBOUR) {
             host_seen.read(seen, (bit<32>)meta.port);
             if (seen != 0 && meta.role != Role.LINK) {
                 DENY(LLDP_HOST_PORT)
             }
-            if (meta.reason == Reason.NONE) {
-                if (hdr.lldp.message != (bit<8>)Message.HELLO) {
-                    RoundTrip.apply(hdr.lldp, meta, std);
+        }
+        if (meta.cause != Cause.NEIGHBOUR && meta.reason == Reason.NONE) {
+            if (hdr.lldp.isValid() && hdr.lldp.message != (bit<8>)Message.HELLO) {
+                RoundTrip.apply(hdr.lldp, meta, std);
+            } else if (sldp_token.apply().hit != (token != 0)) {
+                meta.reason = Reason.SLDP_TOKEN;
+            } else {
+                discovery_meter.execute_meter((bit<32>)meta.port, colour);
+                if (colour == V1MODEL_METER_COLOR_RED && ENFORCED(RATE_LIMIT)) {
+                    meta.reason = Reason.RATE_LIMIT;
                 } else {
-                    discovery_meter.execute_meter((bit<32>)meta.port, colour);
-                    if (colour == V1MODEL_METER_COLOR_RED) {
-                        meta.reason = Reason.RATE_LIMIT;
-                    } else {
-                        meta.cause = Cause.DISCOVERY;
-                        IntervalVariance.apply(hdr.lldp.sequence, meta, std);
-                    }
+                    meta.cause = Cause.DISCOVERY;
+                    IntervalVariance.apply(sequence, meta, std);
                 }
             }
         }

@@ -108,6 +108,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
             0x9100: vlan;
             0x9200: vlan;
             0x9300: vlan;
+            SLDP_TYPE: sldp;
             // A length, not a type; or LLC in a jumbo frame.
             0x0000 &&& 0xfc00: llc_frame;
             0x0400 &&& 0xfe00: llc_frame;
@@ -348,6 +349,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
 #define FOUND(name, found) state name { meta.kind = Kind.found; transition accept; }
     FOUND(other, OTHER)
+    FOUND(sldp, LLDP)
     FOUND(encapsulated, ENCAPSULATED)
     FOUND(is_arp, ARP)
     FOUND(is_ipv4, IPV4)

@@ -13,8 +13,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
 
     // The peer is kept for a controller that takes over with no store of its own.
     @name(".link")
-    action link(bit<1> off_tree, @unused @format(MAC_ADDRESS) mac_t peer_chassis,
-                @unused port_t peer_port) {
+    action link(bit<1> off_tree, @format(MAC_ADDRESS) mac_t peer_chassis, port_t peer_port) {
         meta.role = Role.LINK;
         meta.off_tree = off_tree;
         meta.cleared = (bit<8>)meta.kind > (bit<8>)Kind.LLDP;

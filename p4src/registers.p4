@@ -23,5 +23,12 @@
 @id(14) register<bit<64>>(PORTS) rtt_pending;
 @id(15) register<bit<48>>(PORTS) rtt_sent;
 
+// Link probes: the destination that marks one, the arrivals to report, and the arrivals so far.
+@id(16) register<mac_t>(PORTS) probe_mac;
+@id(17) register<bit<8>>(PORTS) probe_limit;
+@id(18) register<bit<8>>(PORTS) probe_count;
+
 // When each port may next report each reason.
 @id(33) register<bit<48>>(PORTS * REASONS) quiet_until;
+// When each link port may next report an unknown source.
+@id(34) register<bit<48>>(PORTS) stranger_quiet_until;

@@ -10,6 +10,7 @@
 #include "controller_io.p4"
 #include "port_state.p4"
 #include "link_discovery.p4"
+#include "link_probe.p4"
 #include "source_guard.p4"
 #include "verdict.p4"
 #include "forwarding.p4"
@@ -29,6 +30,8 @@ control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_meta
                     } else {
                         SourceGuard.apply(hdr, meta, std);
                     }
+                } else if (meta.reason == Reason.VETTING) {
+                    LinkProbe.apply(hdr, meta, std);
                 }
                 Verdict.apply(meta, std);
             }

@@ -36,7 +36,8 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
             }
         }
 
-        if (meta.reason == Reason.NONE && (meta.metered || meta.unconfirmed)) {
+        if (meta.reason == Reason.NONE && (meta.metered || meta.unconfirmed)
+                && ENFORCED(RATE_LIMIT)) {
             host_meter.execute_meter(port, colour);
             if (meta.metered && colour == V1MODEL_METER_COLOR_RED) {
                 meta.reason = Reason.RATE_LIMIT;

@@ -46,8 +46,8 @@ control IntervalVariance(in bit<32> sequence, inout meta_t meta, in standard_met
                 vet_sum.read(sum, port);
                 vet_squares.read(squares, port);
                 vet_sequence.read(last, port);
-                // The gap left by a lost frame is no interval.
-                if (count < samples && sequence == last + 1) {
+                // The gap left by a lost frame is no interval. SLDP has no sequence to show one.
+                if (count < samples && (sequence == last + 1 || sequence == 0)) {
                     vet_time.read(interval, port);
                     interval = std.ingress_global_timestamp - interval;
                     count = count + 1;

@@ -31,7 +31,7 @@ control Verdict(inout meta_t meta, inout standard_metadata_t std) {
                     drops.count(index);
                 }
             }
-        } else if (meta.cause != Cause.NONE && !meta.cleared) {
+        } else if (meta.cause != Cause.NONE && meta.cause != Cause.BOUNCE && !meta.cleared) {
             std.egress_spec = CPU_PORT;
         }
     }

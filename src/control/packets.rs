@@ -48,7 +48,8 @@ impl Controller {
             Cause::Discovery => self.hello_heard(&port, &report, frame),
             Cause::RoundTrip => self.round_trip_answered(&port, &report, frame),
             Cause::Neighbour => self.neighbour_heard(&port, &report, frame),
-            Cause::None | Cause::Registers => {}
+            Cause::None | Cause::Registers | Cause::LinkProbe | Cause::Bounce | Cause::Stranger => {
+            }
         }
     }
 

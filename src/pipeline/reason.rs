@@ -39,6 +39,7 @@ impl Reason {
             Self::LldpChassis => "the LLDP chassis ID is not the frame's source",
             Self::LldpHostPort => "a port that has had a host cannot become a link",
             Self::LldpToken => "its round-trip token is unknown or used",
+            Self::SldpToken => "it lacks a current SLDP token",
         }
     }
 }

@@ -21,8 +21,10 @@ impl Register {
     /// A cell's value as a person would write it.
     pub fn show(self, value: u128) -> String {
         match self {
-            Self::MacLock | Self::Ipv4Lock | Self::Ipv6Lock if value == 0 => "-".into(),
-            Self::MacLock => MacAddr::from_bits(value as u64).to_string(),
+            Self::MacLock | Self::ProbeMac | Self::Ipv4Lock | Self::Ipv6Lock if value == 0 => {
+                "-".into()
+            }
+            Self::MacLock | Self::ProbeMac => MacAddr::from_bits(value as u64).to_string(),
             Self::Ipv4Lock => Ipv4Addr::from_bits(value as u32).to_string(),
             Self::Ipv6Lock => Ipv6Addr::from_bits(value).to_string(),
             Self::VetVerdict => Variance::from_number(value)
@@ -39,7 +41,7 @@ impl Register {
         };
         let value = number.or_else(|| match self {
             _ if text == "-" => Some(0),
-            Self::MacLock => text.parse().ok().map(mac_bits),
+            Self::MacLock | Self::ProbeMac => text.parse().ok().map(mac_bits),
             Self::Ipv4Lock => text.parse().ok().map(|ip: Ipv4Addr| ip.to_bits().into()),
             Self::Ipv6Lock => text.parse().ok().map(Ipv6Addr::to_bits),
             Self::VetVerdict => {

@@ -6,6 +6,7 @@ pub const IPV4: u16 = 0x0800;
 pub const ARP: u16 = 0x0806;
 pub const IPV6: u16 = 0x86dd;
 pub const LLDP: u16 = 0x88cc;
+pub const SLDP: u16 = 0xabcd;
 const TAGS: [u16; 5] = [0x8100, 0x88a8, 0x9100, 0x9200, 0x9300];
 
 /// Who a frame is from and for, and in which VLAN.

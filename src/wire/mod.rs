@@ -5,6 +5,7 @@ pub mod ethernet;
 pub mod lldp;
 mod mac;
 pub mod nd;
+pub mod sldp;
 mod udp;
 
 pub use arp::Arp;

@@ -16,7 +16,9 @@ use serde_json::{Value, json};
 
 use crate::{
     script::{CPU_PORT, FENCE_MARK, FENCE_PORT, Outcome, Script, Step},
-    traffic::{DHCP_SERVER, PORTS, SHARED_MAC, TOKENS, Traffic, ipv4_of, ipv6_of, mac_of},
+    traffic::{
+        DHCP_SERVER, PORTS, SHARED_MAC, SLDP_TOKEN, TOKENS, Traffic, ipv4_of, ipv6_of, mac_of,
+    },
 };
 
 const FRAMES: usize = 10_000;
@@ -135,6 +137,8 @@ impl Writer {
 
     fn set_up(&mut self, epoch: usize) {
         self.put(tables::report_session());
+        self.put(tables::sldp_only(epoch % 4 == 3));
+        self.put(tables::sldp_token(SLDP_TOKEN, epoch % 2 == 1));
         let flooded = PORTS.map(|port| (port, !self.traffic.one_in(4)));
         self.put(tables::flood_group(flooded));
         for (position, port) in PORTS.into_iter().enumerate() {
@@ -180,6 +184,11 @@ impl Writer {
         for register in [Register::RttChallenge, Register::RttAnswer] {
             writes.insert(register, vec![traffic.rng.random_range(0..=TOKENS).into()]);
         }
+        // Any broadcast is then taken for a probe.
+        let probe = traffic.pick(&[0, 0xffff_ffff_ffff]);
+        writes.insert(Register::ProbeMac, vec![probe]);
+        writes.insert(Register::ProbeLimit, vec![traffic.pick(&[1, 3])]);
+        writes.insert(Register::ProbeCount, vec![traffic.pick(&[0, 0, 0, 254])]);
         self.steps.push(Step::PacketOut(pipeline::exchange(port, round, &writes)));
         self.put(tables::port_role(port, role));
         self.put(tables::port_policy(port, Some(policy)));

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::{
     pipeline::CONTROLLER_MAC,
-    wire::{MacAddr, lldp::Lldp},
+    wire::{MacAddr, lldp::Lldp, sldp::Sldp},
 };
 
 /// All on one of BMv2's egress threads.
@@ -14,6 +14,7 @@ pub const DHCP_SERVER: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 254);
 pub const SHARED_MAC: MacAddr = MacAddr([0, 0, 0x5e, 0, 1, 1]);
 /// Round-trip tokens are drawn from so few that they often match.
 pub const TOKENS: u64 = 3;
+pub const SLDP_TOKEN: MacAddr = MacAddr([2, 7, 7, 7, 7, 7]);
 
 pub fn mac_of(port: u16) -> MacAddr {
     MacAddr([2, 0, 0, 0, 0, port as u8])
@@ -51,11 +52,12 @@ impl Traffic {
     pub fn frame(&mut self, port: u16) -> Vec<u8> {
         self.port = port;
         self.source = self.mac(mac_of(port).0);
-        let mut frame = match self.rng.random_range(0..20) {
+        let mut frame = match self.rng.random_range(0..21) {
             0..3 => self.ethernet(0x0806, Self::arp),
             3..9 => self.ethernet(0x0800, Self::ipv4),
             9..16 => self.ethernet(0x86dd, Self::ipv6),
             16..19 => self.lldp(),
+            19 => Sldp { token: MacAddr(self.mac(SLDP_TOKEN.0)), datapath: 1, port: 1 }.emit(),
             _ => self.other(),
         };
         if self.one_in(4) {

@@ -1,11 +1,13 @@
 //! A constructor for each table's entries.
 
 mod addresses;
+mod discovery;
 mod forwarding;
 mod ports;
 mod variance;
 
 pub use addresses::*;
+pub use discovery::*;
 pub use forwarding::*;
 pub use ports::*;
 pub use variance::*;
