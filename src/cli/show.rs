@@ -8,7 +8,9 @@ use clap::Subcommand;
 use super::{Global, dot, print};
 use crate::{
     config::PortId,
-    control::api::{Event, HostView, LinkState, LinkView, PortView, Severity, SwitchState},
+    control::api::{
+        Event, HostView, LinkState, LinkView, PortView, Severity, SwitchState, SwitchView,
+    },
     daemon::{Client, Logged, Overview},
 };
 
@@ -126,7 +128,12 @@ fn status(overview: &Overview) -> Result<()> {
     let store = overview.store_problem.iter();
     let store = store.map(|cause| format!("the store cannot be written: {cause}"));
     let switches = status.switches.iter().flat_map(|switch| &switch.problem);
-    let mut problems = store.chain(switches.map(ToString::to_string));
+    let portless =
+        status.switches.iter().filter(|one| one.state == SwitchState::Ready && one.ports == 0);
+    let portless = portless.map(|SwitchView { name, .. }| {
+        format!("{name} reports no ports\n  help: name them in the configuration: `ports: 1-48`")
+    });
+    let mut problems = store.chain(switches.map(ToString::to_string)).chain(portless);
     problems.try_for_each(|problem| print::line(format_args!("\nproblem: {problem}")))
 }
 

@@ -20,6 +20,7 @@ use std::{
 };
 
 use anyhow::{Context, Result};
+use nix::sys::resource::{Resource::RLIMIT_NOFILE, getrlimit, setrlimit};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::mpsc,
@@ -65,6 +66,8 @@ pub fn run(options: Options) -> Result<()> {
     let key = dir::key(&options.state_dir)?;
     let path = options.state_dir.join(dir::STORE);
     let (store, saved) = Store::open(&path)?;
+    // Each switch takes a connection, and the usual soft limit is only 1024.
+    let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
     let clock = Clock::start();
     let controller =
         Controller::new(config.clone(), key, rand::random(), saved.records, clock.now())

@@ -148,8 +148,8 @@ pub fn backup(state_dir: &Path, to: &Path) -> Result<()> {
     let store = Store::read_only(&path)?;
     store.verify(&path)?;
     dir::create(to, |draft| {
-        store.0.execute("VACUUM INTO ?", [draft.to_str().context("its path is not UTF-8")?])?;
-        Ok(())
+        let draft = draft.to_str().context("its path is not UTF-8")?;
+        store.0.execute("VACUUM INTO ?", [draft]).map(drop).map_err(|error| anyhow!("{error}"))
     })
 }
 

@@ -74,10 +74,6 @@ fn promtool_accepts_the_metrics() {
     let switch = Switch::start(Target::Embedded);
     let secap = Controller::of(&[&switch]);
     assert_eq!(secap.metric("ports{role=\"edge\"}"), 4);
-    assert_promtool_accepts(&secap);
-}
-
-pub fn assert_promtool_accepts(secap: &Controller) {
     fs::write(secap.path("metrics"), secap.get("/metrics")).unwrap();
     let metrics = File::open(secap.path("metrics")).unwrap();
     let promtool = Command::new("promtool").args(["check", "metrics"]).stdin(metrics).output();

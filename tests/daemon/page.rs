@@ -3,7 +3,124 @@
 mod chromium {
     use std::fs;
 
+    use etherparse::PacketBuilder;
+    use secap::{
+        testbed::{Network, Testbed},
+        wire::lldp::NEAREST_BRIDGE,
+    };
+
     use crate::{browser::Browser, rig::*};
+
+    const H4: [u8; 6] = [2, 0, 0, 0, 0, 4];
+    const HOSTILE: &str = "<img src=x onerror=\"window.hit=1\">";
+
+    /// A testbed that is taken down when this is dropped.
+    struct Bed(Controller);
+
+    impl Bed {
+        fn up(topology: &str) -> (Self, Testbed, Browser) {
+            let bed = Self(Controller::prepare(""));
+            bed.0.secap(&format!("testbed up --topo {topology}"));
+            let network = Testbed::open(&bed.0.path("state")).unwrap();
+            let browser = Browser::open(&bed.0.overview().page.unwrap());
+            (bed, network, browser)
+        }
+    }
+
+    impl Drop for Bed {
+        fn drop(&mut self) {
+            let _ = self.0.command("testbed down").output();
+        }
+    }
+
+    fn broadcast(mac: [u8; 6], ip: [u8; 4]) -> Vec<u8> {
+        let mut frame = Vec::new();
+        let headers = PacketBuilder::ethernet2(mac, [0xff; 6]).ipv4(ip, [10, 0, 0, 255], 64);
+        headers.udp(9, 9).write_to_vec(&mut frame, &[0; 20]).unwrap();
+        frame
+    }
+
+    fn lldp_of_h4(name: &str) -> Vec<u8> {
+        let tlv = |kind: u8, value: &[u8]| [&[kind << 1, value.len() as u8], value].concat();
+        let header = [&NEAREST_BRIDGE.0[..], &H4, &[0x88, 0xcc]].concat();
+        let chassis = tlv(1, &[&[4], &H4[..]].concat());
+        [
+            header,
+            chassis,
+            tlv(2, b"\x05eth0"),
+            tlv(3, &[0, 120]),
+            tlv(5, name.as_bytes()),
+            tlv(0, &[]),
+        ]
+        .concat()
+    }
+
+    #[test]
+    #[ignore = "needs chromium and namespaces"]
+    fn an_attack_appears_by_itself_and_a_click_shows_the_lock() {
+        let (Bed(secap), network, browser) = &mut Bed::up("paper");
+        for (host, address) in [("h1", [10, 0, 0, 3]), ("h4", [10, 0, 0, 2])] {
+            until("hosts talk", || network.ping(host, address.into()).unwrap());
+        }
+        browser.await_text("#summary", "4 hosts");
+        assert_eq!(browser.eval("document.querySelectorAll('#map .alarm').length"), 0);
+
+        network.send("h4", &broadcast(H4, [10, 0, 0, 1])).unwrap();
+        browser.await_text("#map [data-id='s1:3'].alarm", "1 dropped");
+        browser.await_text("#events tr:not([data-severity=info])", "10.0.0.1");
+        browser.click("#map [data-id='s1:3'] circle");
+        browser.await_text("#details tr", "MAC lock02:00:00:00:00:04");
+        browser.await_text("#details tr", "mac_lock02:00:00:00:00:04");
+        browser.screenshot("port");
+        assert_has(&secap.get("/metrics"), "secap_drops_total{switch=\"s1\",port=\"3\",reason=");
+        assert_has(&secap.secap("links --dot"), "\"s1\" -- \"s2\" [taillabel=2, headlabel=1");
+        secap.configure(
+            &(config(&[(); 3].map(|()| free_address())) + &secap.secap("links --export")),
+        );
+        let plan = &secap.json("check secap.yaml")["links"]["plan"];
+        assert_eq!(*plan, serde_json::json!([["s1:2", "s2:1"], ["s2:3", "s3:2"]]));
+
+        let name = format!("{HOSTILE}\x1b[2J");
+        network.send("h4", &lldp_of_h4(&name)).unwrap();
+        browser.await_text("#details", HOSTILE);
+        browser.await_text("#events", "<img src=x");
+        assert_eq!(
+            browser.eval("document.querySelectorAll('main img').length + (window.hit ?? 0)"),
+            0
+        );
+        for line in ["ports", "events"] {
+            let text = secap.secap(line);
+            assert!(text.contains("<img") && !text.contains('\x1b'), "{text}");
+        }
+
+        browser.click("#map [data-id='s1:2 s2:1'] .reach");
+        browser.await_text("#details .chart", "bound");
+        browser.screenshot("link");
+    }
+
+    /// Set SECAP_PAGE_TOPOLOGY to look at another, such as `tree,7,2`.
+    #[test]
+    #[ignore = "needs chromium and namespaces"]
+    fn no_switch_hides_another_and_any_can_be_found() {
+        let topology = std::env::var("SECAP_PAGE_TOPOLOGY").unwrap_or("tree,5,2".into());
+        let (_bed, network, browser) = &mut Bed::up(&topology);
+        let hosts = network.topology().hosts.clone();
+        for (host, number) in hosts.iter().zip(1..=u8::MAX) {
+            network.send(&host.name, &broadcast(host.mac.0, [10, 0, 0, number])).unwrap();
+        }
+        browser.await_text("#summary", &format!("{} hosts", hosts.len()));
+        browser.screenshot("large");
+        let overlaps = "const boxes = [...document.querySelectorAll('#map .switch')]
+                .map((one) => one.getBoundingClientRect());
+            const meet = (a, b) =>
+                a.left < b.right && b.left < a.right && a.top < b.bottom && b.top < a.bottom;
+            boxes.filter((a) => boxes.some((b) => a !== b && meet(a, b))).length";
+        assert_eq!(browser.eval(overlaps), 0);
+
+        browser.type_into("#find", "10.0.0.7");
+        browser.await_text("#details h2", &format!("Port {}", hosts[6].port));
+        browser.screenshot("found");
+    }
 
     #[test]
     #[ignore = "needs chromium"]
@@ -16,7 +133,6 @@ mod chromium {
         browser.type_into("#login:not([hidden]) input", "0123456789abcdef");
         browser.click("#login button");
         browser.await_text("#details", "is unreachable");
-        browser.screenshot("unreachable");
 
         secap.process = None;
         browser.await_text("#notice:not([hidden])", "does not answer");

@@ -13,6 +13,7 @@ use crate::rig::*;
 
 crate::on_each_target! {
     a_wrong_cpu_port_is_named,
+    a_wrong_device_id_is_named,
     the_pipeline_is_pushed_only_to_a_switch_without_it,
     a_foreign_pipeline_is_replaced_and_the_locks_restored,
 }
@@ -35,11 +36,18 @@ fn an_unreachable_switch_is_named_once_and_taken_when_it_comes() {
     assert_eq!(secap.secap("events").matches(&cause).count(), 1);
 }
 
-#[test]
-fn a_wrong_device_id_is_named() {
-    let switch = Switch::start(Target::Embedded);
+fn a_wrong_device_id_is_named(target: Target) {
+    let switch = Switch::start(target);
     let secap = Controller::start(&config(&[switch.address]).replace("id: 1", "id: 7"));
     secap.await_problem("s1", "is not device 7");
+}
+
+#[test]
+fn a_switch_without_ports_is_pointed_out() {
+    let switch = Switch::start(Target::Embedded);
+    let secap = Controller::start(&config(&[switch.address]).replace(", ports: 1-4", ""));
+    secap.await_ready();
+    assert_has(&secap.secap("status"), "s1 reports no ports");
 }
 
 fn a_wrong_cpu_port_is_named(target: Target) {
