@@ -18,6 +18,10 @@ pub enum Input {
     Connected {
         switch: SwitchName,
     },
+    /// Another controller is the switch's primary, so its tables are newer than our records.
+    Overtaken {
+        switch: SwitchName,
+    },
     /// The session ended or could not begin. Its unanswered writes and reads are never answered.
     Disconnected {
         switch: SwitchName,

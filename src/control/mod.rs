@@ -121,6 +121,7 @@ impl Controller {
         match input {
             Input::Connected { switch } => self.connected(&switch),
             Input::Disconnected { switch, problem } => self.disconnected(&switch, problem),
+            Input::Overtaken { switch } => self.overtaken(&switch),
             Input::PortStatus { port, up } => self.port_status(&port, up),
             Input::PacketIn { switch, packet } => self.packet_in(&switch, &packet),
             Input::Written { switch, failed } => self.written(&switch, &failed),

@@ -34,6 +34,12 @@ impl Ticket {
         self.term != 0
     }
 
+    /// Whether `election_id` is that of another controller that acts as a primary.
+    pub fn is_rival(self, election_id: u128) -> bool {
+        let other = Self::of(election_id);
+        other.is_primary() && other.process != self.process
+    }
+
     /// An election ID above our earlier ones, which a switch may hold for a dead connection.
     pub fn bid(self) -> u128 {
         static ATTEMPTS: AtomicU64 = AtomicU64::new(1);
@@ -76,16 +82,10 @@ impl Election {
         if ticket != self.ticket {
             return;
         }
-        let rival = match answer {
-            Standing::Primary => None,
-            Standing::Backup { primary: id } | Standing::Vacant { highest: id } => {
-                Some(Ticket::of(id))
-            }
-        };
-        self.highest_term = self.highest_term.max(rival.map_or(0, |rival| rival.term));
-        let held = matches!(answer, Standing::Backup { .. })
-            && rival.is_some_and(|rival| rival.is_primary() && rival.process != ticket.process);
-
+        if let Standing::Backup { primary: id } | Standing::Vacant { highest: id } = answer {
+            self.highest_term = self.highest_term.max(Ticket::of(id).term);
+        }
+        let held = matches!(answer, Standing::Backup { primary } if ticket.is_rival(primary));
         if !ticket.is_primary() {
             self.held.insert(at.clone(), held);
             return self.count_seats(now);

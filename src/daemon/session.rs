@@ -113,10 +113,29 @@ impl Session {
         self.report(Report::Disconnected(Refusal { message, help: error.help })).await;
     }
 
+    async fn standing(&self, ticket: Ticket, standing: Standing) {
+        if let Standing::Backup { primary } = standing {
+            self.primary_seen(ticket, primary).await;
+        }
+        self.report(Report::Standing(Some((ticket, standing)))).await;
+    }
+
+    async fn primary_seen(&self, ticket: Ticket, election_id: u128) {
+        if ticket.is_rival(election_id) {
+            self.report(Report::Input(Input::Overtaken { switch: self.name.clone() })).await;
+        }
+    }
+
     async fn connect(&self, ticket: Ticket) -> Ended {
         let client = Client::connect(&self.target).await?;
+        // Our bid will displace a rival without a word about it, so ask first.
+        if ticket.is_primary()
+            && let Some(primary) = client.primary_id().await?
+        {
+            self.primary_seen(ticket, primary).await;
+        }
         let mut stream = client.arbitrate(ticket.bid()).await?;
-        self.report(Report::Standing(Some((ticket, stream.standing())))).await;
+        self.standing(ticket, stream.standing()).await;
         if !ticket.is_primary() {
             self.disconnected(unseated(ticket)).await;
             return tokio::select! {
@@ -150,7 +169,7 @@ impl Session {
     async fn stand_by(&self, stream: &mut p4rt::Session, ticket: Ticket) -> Ended {
         loop {
             if let p4rt::Event::Standing(standing) = stream.next().await? {
-                self.report(Report::Standing(Some((ticket, standing)))).await;
+                self.standing(ticket, standing).await;
             }
         }
     }
@@ -168,7 +187,7 @@ impl Session {
                 }
                 p4rt::Event::Standing(Standing::Primary) => {}
                 p4rt::Event::Standing(standing) => {
-                    self.report(Report::Standing(Some((ticket, standing)))).await;
+                    self.standing(ticket, standing).await;
                     return Err(outbid());
                 }
             }

@@ -40,8 +40,14 @@ fn a_standby_takes_over_and_yields_again(target: Target) {
     assert_eq!(second.port("s1:2")["mode"], "secure");
     assert_eq!(second.port("s1:3")["role"], "blocked");
 
+    // Each in turn has a store that is out of date, and must not undo what the other did.
+    second.secap("unblock s1:3");
+    second.secap("mode set s1:2 multi-host");
     first.run("");
     first.await_ready();
+    assert_eq!(first.port("s1:3")["role"], "edge");
+    assert_eq!(first.port("s1:2")["mode"], "multi-host");
+    assert_eq!(first.json("hosts")[0]["origin"], "static");
     ["s1", "s2"].iter().for_each(|name| second.await_problem(name, "standby"));
     let written = || second.metric("updates_total") + second.metric("packet_outs_total");
     let (before, sent) = (written(), first.metric("packet_outs_total"));
@@ -50,4 +56,12 @@ fn a_standby_takes_over_and_yields_again(target: Target) {
     assert_eq!(written(), before);
     assert!(!first.s1_holds(1, MAC));
     assert_has(&second.secap("events"), "demoted");
+
+    first.secap("block s1:4");
+    first.secap("mode set s1:2 open");
+    first.process = None;
+    second.await_ready();
+    assert_eq!(second.port("s1:4")["role"], "blocked");
+    assert_eq!(second.port("s1:2")["mode"], "open");
+    assert!(!second.s1_holds(1, MAC));
 }

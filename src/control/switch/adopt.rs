@@ -1,7 +1,7 @@
 //! Taking on what a switch holds: locks learned while we were away and, for a controller with no
 //! store, the decisions of the one before it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Purpose;
 use crate::{
@@ -9,6 +9,7 @@ use crate::{
     control::{
         Controller,
         api::{Role, Severity, SwitchState},
+        hosts::Source,
     },
     pipeline::{
         Content, Register, RegisterWrites, Registers, Slot,
@@ -17,15 +18,66 @@ use crate::{
 };
 
 impl Controller {
+    pub(in crate::control) fn overtaken(&mut self, name: &SwitchName) {
+        if let Some(switch) = self.switches.get_mut(name) {
+            switch.settings.known = false;
+            self.save_switch(name);
+        }
+    }
+
+    /// Forgets what another controller has since undone. What it left in place keeps its source
+    /// and its lease, which the tables do not hold.
+    fn forget_undone(&mut self, name: &SwitchName, held: &BTreeMap<Slot, Content>) {
+        let rows = || held.iter();
+        let roles: BTreeMap<_, _> =
+            rows().filter_map(|(slot, row)| tables::read_port_role(slot, row)).collect();
+        let macs: BTreeSet<_> =
+            rows().filter_map(|(slot, row)| tables::read_local_mac(slot, row)).collect();
+        let ips: BTreeSet<_> =
+            rows().filter_map(|(slot, row)| tables::read_local_ip(slot, row)).collect();
+        for id in self.ports_of(name) {
+            let role = roles.get(&id.number);
+            if !matches!(role, Some(PortRole::Link { .. })) && self.role(&id) == Role::Link {
+                self.remove_link_at(&id);
+            }
+            // A blocked port's hosts are in no table.
+            if matches!(role, Some(PortRole::Blocked)) {
+                continue;
+            }
+            if let Some(port) = self.touch(&id) {
+                // The registers tell its history.
+                let settings = &mut port.settings;
+                (settings.blocked, settings.history, settings.revoked) = (false, false, false);
+            }
+            for ip in self.hosts.ips_at(&id, |ip, at| {
+                at.source != Source::Declared
+                    && at.mac.is_some_and(|mac| !ips.contains(&(id.number, mac, ip)))
+            }) {
+                self.hosts.put_address(ip, None);
+            }
+            for mac in self.hosts.macs_at(&id) {
+                let declared =
+                    self.hosts.station(mac).is_some_and(|at| at.source == Source::Declared);
+                if !declared && !macs.contains(&(id.number, mac)) {
+                    self.hosts.remove_station(mac);
+                }
+            }
+        }
+    }
+
     /// Only a controller writes these tables, so they are as good as our own records.
     pub(super) fn inherit(&mut self, name: &SwitchName, held: &BTreeMap<Slot, Content>) {
+        // Roles are written last. Without any, the switch has restarted and our records are the best.
+        if held.keys().any(|slot| tables::role_slot(slot).is_some()) {
+            self.forget_undone(name, held);
+        }
         for (slot, content) in held {
             if let Some((number, mode)) = tables::read_port_mode(slot, content) {
                 let id = name.port(number);
                 self.add_port(&id);
                 let differs = self.mode(&id) != mode;
                 if let Some(port) = self.touch(&id).filter(|_| differs) {
-                    port.settings.mode.get_or_insert(mode);
+                    port.settings.mode = Some(mode);
                 }
             }
         }
