@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use nix::{ifaddrs::getifaddrs, net::if_::InterfaceFlags};
+
 use super::{Outcome, Report, kernel};
 use crate::config::{CPU_PORT, SwitchConfig};
 
@@ -73,7 +75,19 @@ pub fn examine(report: &mut Report, switch: &SwitchConfig) {
 
 fn interfaces(report: &mut Report, interfaces: &[&str]) {
     let mut all_off = true;
+    let links = getifaddrs().into_iter().flatten();
+    let down = links.filter(|link| !link.flags.contains(InterfaceFlags::IFF_UP));
+    let down: Vec<_> = down.map(|link| link.interface_name).collect();
     for interface in interfaces {
+        if down.iter().any(|name| name == interface) {
+            let detail = format!("{interface} is down, which keeps BMv2 from reading any port");
+            report.advise(
+                "interfaces",
+                Outcome::Failed,
+                detail,
+                format!("run `ip link set {interface} up`"),
+            );
+        }
         let setting = format!("net/ipv6/conf/{interface}/disable_ipv6");
         if fs::read_to_string(format!("/proc/sys/{setting}")).is_ok_and(|off| off.trim() == "0") {
             let detail = format!("{interface} has it on, so this machine's frames reach the hosts");

@@ -78,7 +78,9 @@ fn offloads_of_a_host_behind_bmv2_are_found() {
         ip link add sw1 up type veth peer name eth7 netns $host
         simple_switch_grpc --no-p4 --device-id 1 -i 1@sw1 -- --cpu-port 255 >/dev/null &
         for _ in $(seq 600); do ss -ltn | grep -q 9559 && break; sleep 0.1; done
+        ip link set sw1 down
         "$0" --dir state doctor -c secap.yaml && exit 1
+        ip link set sw1 up
         echo MENDED
         nsenter --net -t $host ethtool -K eth7 tx off tso off gso off
         "$0" --dir state doctor -c secap.yaml"#;
@@ -89,5 +91,6 @@ fn offloads_of_a_host_behind_bmv2_are_found() {
     assert!(output.status.success(), "{output:?}");
     let (before, after) = text.split_once("MENDED").unwrap();
     assert_has(before, "run `ethtool -K eth7 tx off tso off gso off`");
+    assert_has(before, "run `ip link set sw1 up`");
     assert_has(after, "no host on a veth pair has them on");
 }
