@@ -14,6 +14,8 @@ pub mod daemon;
 
 pub mod doctor;
 
+pub mod lab;
+
 pub mod p4rt;
 pub mod pipeline;
 pub mod softswitch;

@@ -1,10 +1,12 @@
 //! Commands and their printing.
 
+mod attack;
 mod change;
 mod check;
 mod dot;
 mod manual;
 mod pipeline;
+mod replay;
 mod run;
 mod show;
 
@@ -36,9 +38,13 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
+    Attack(attack::Command),
+    #[command(flatten)]
     Run(run::Command),
     #[command(flatten)]
     Check(check::Command),
+    #[command(flatten)]
+    Replay(replay::Command),
     #[command(flatten)]
     Pipeline(pipeline::Command),
     #[command(flatten)]
@@ -109,6 +115,8 @@ pub fn main() -> ExitCode {
     let result = match command {
         Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
+        Command::Attack(command) => command.run(&global),
+        Command::Replay(command) => command.run(&global),
         Command::Pipeline(command) => command.run(&global),
         Command::Switch(command) => command.run(&global),
         Command::Testbed(command) => command.run(&global),

@@ -1,12 +1,12 @@
 //! Taking on a configuration, at the start or later.
 
-use std::mem;
+use std::{collections::BTreeSet, mem};
 
 use super::{Controller, api::Severity, discovery::chassis, profile::Defences};
 use crate::config::{Config, PortId, Profile, VarianceConfig};
 
 /// Every port that a configuration names.
-fn named_ports(config: &Config) -> Vec<PortId> {
+fn named_ports(config: &Config) -> BTreeSet<PortId> {
     let listed = config
         .switches
         .iter()
@@ -60,8 +60,28 @@ impl Controller {
             }
         }
         self.stale.topology = true;
-        self.apply_defences(self.config.profile, self.config.links.variance);
+        self.follow_defences(
+            self.defences.profile,
+            self.defences.variance_rule,
+            old.profile,
+            old.links.variance,
+        );
         self.apply_declared();
+    }
+
+    /// What an operator has set at run time stands until the file's own value changes.
+    pub(super) fn follow_defences(
+        &mut self,
+        profile: Profile,
+        variance: VarianceConfig,
+        old_profile: Profile,
+        old_variance: VarianceConfig,
+    ) {
+        let (new_profile, new_variance) = (self.config.profile, self.config.links.variance);
+        self.apply_defences(
+            if new_profile == old_profile { profile } else { new_profile },
+            if new_variance == old_variance { variance } else { new_variance },
+        );
     }
 
     pub(super) fn set_defences(&mut self, profile: Profile, variance: VarianceConfig) {
@@ -75,6 +95,7 @@ impl Controller {
 
     fn apply_defences(&mut self, profile: Profile, variance: VarianceConfig) {
         self.defences = Defences::of(profile, variance);
+        self.save_defences();
         for id in self.ports.keys().cloned().collect::<Vec<_>>() {
             self.touch(&id);
             self.trim(&id, None);

@@ -14,10 +14,11 @@ use super::{
     ports, switch,
 };
 use crate::{
-    config::{PortId, Profile, SwitchName},
+    config::{PortId, Profile, SwitchName, VarianceConfig},
     wire::MacAddr,
 };
 
+const NETWORK: &str = "network";
 const SWITCH: &str = "switch";
 const PORT: &str = "port";
 const LINK: &str = "link";
@@ -35,6 +36,13 @@ struct SavedLink {
     verified_under: Option<Profile>,
     on_tree: bool,
     checks: BTreeMap<String, CheckView>,
+}
+
+/// What an operator has set at run time, and what the configuration said then.
+#[derive(Serialize, Deserialize)]
+struct SavedDefences {
+    set: (Profile, VarianceConfig),
+    configured: (Profile, VarianceConfig),
 }
 
 /// The records of one kind.
@@ -67,6 +75,16 @@ impl Controller {
         if before != value {
             self.commands.push_back(Command::Save(Record { kind: kind.into(), key, value }));
         }
+    }
+
+    pub(super) fn save_defences(&mut self) {
+        let set = (self.defences.profile, self.defences.variance_rule);
+        let configured = (self.config.profile, self.config.links.variance);
+        self.save(
+            NETWORK,
+            &"defences",
+            (set != configured).then_some(SavedDefences { set, configured }),
+        );
     }
 
     pub(super) fn save_switch(&mut self, name: &SwitchName) {
@@ -135,10 +153,15 @@ impl Controller {
                 self.hosts.put_address(ip, Some(address));
             }
         }
+        let defences = read::<String, SavedDefences>(&records, NETWORK)?.pop();
         for Record { kind, key, value } in records {
-            let kind =
-                [SWITCH, PORT, LINK, STATION, ADDRESS].into_iter().find(|known| *known == kind);
+            let kind = [NETWORK, SWITCH, PORT, LINK, STATION, ADDRESS]
+                .into_iter()
+                .find(|known| *known == kind);
             self.saved.extend(kind.zip(value).map(|(kind, value)| ((kind, key), value)));
+        }
+        if let Some((_, SavedDefences { set, configured })) = defences {
+            self.follow_defences(set.0, set.1, configured.0, configured.1);
         }
         // The configuration overrules the store.
         self.reconfigure(self.config.clone());

@@ -1,4 +1,16 @@
-//! The pipeline and the controller together, in memory, on virtual time.
+//! The pipeline and the controller together: in memory on virtual time, except in `real`.
 
+mod attacks;
+mod captures;
+mod dhcp;
 mod forwarding;
+mod guard;
+mod modes;
+mod moves;
+mod real;
+mod restarts;
+mod round_trip;
+mod rules;
+mod simulation;
 mod support;
+mod variance;

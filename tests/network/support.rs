@@ -3,9 +3,10 @@
 pub use std::{net::IpAddr, time::Duration};
 
 pub use secap::{
-    config::{Config, PortId},
-    control::api::{LinkState, Request, Response, Role},
-    testbed::{Memory, Network, Topology, memory::Options},
+    config::{Config, Mode, PortId, Profile},
+    control::api::{LinkState, LinkView, PortView, Request, Response, Role},
+    lab::frames::{self, datagram},
+    testbed::{Memory, Network, Topology, Wait, memory::Options},
     wire::{Arp, Ethernet, MacAddr},
 };
 
@@ -57,8 +58,19 @@ pub trait Shorthand {
     /// Has every host with an address ping the next.
     fn greet(&mut self);
     fn role(&mut self, at: &str) -> Role;
-    fn view(&mut self, at: &str) -> secap::control::api::PortView;
-    fn links(&mut self) -> Vec<secap::control::api::LinkView>;
+    fn view(&mut self, at: &str) -> PortView;
+    fn links(&mut self) -> Vec<LinkView>;
+    /// The state of the link at a port.
+    fn link(&mut self, at: &str) -> Option<LinkState>;
+    fn set_mode(&mut self, at: &str, mode: Mode);
+    /// What the switch does with a frame: `admit`, `controller`, or the reason that it drops for.
+    fn verdict(&mut self, at: &str, frame: &[u8]) -> String;
+    /// A register's cells, decoded, as read from the switch.
+    fn register(&mut self, at: &str, name: &str) -> String;
+    /// Whether there has been an event of this kind.
+    fn said(&mut self, kind: &str) -> bool;
+    /// Passes all frames between x1 and x3, both ways.
+    fn bridge_spares(&mut self, delay: Duration);
 }
 
 impl Shorthand for Memory {
@@ -89,14 +101,57 @@ impl Shorthand for Memory {
         self.view(at).role
     }
 
-    fn view(&mut self, at: &str) -> secap::control::api::PortView {
+    fn view(&mut self, at: &str) -> PortView {
         let Response::Ports(ports) = self.ask(Request::Ports) else { unreachable!() };
         ports.into_iter().find(|view| view.port == port(at)).unwrap()
     }
 
-    fn links(&mut self) -> Vec<secap::control::api::LinkView> {
+    fn links(&mut self) -> Vec<LinkView> {
         let Response::Links(links) = self.ask(Request::Links) else { unreachable!() };
         links
+    }
+
+    fn link(&mut self, at: &str) -> Option<LinkState> {
+        let at = port(at);
+        self.links().iter().find(|link| link.a == at || link.b == at).map(|link| link.state)
+    }
+
+    fn set_mode(&mut self, at: &str, mode: Mode) {
+        let PortId { switch, number } = port(at);
+        self.ask(Request::SetMode { switch, port: Some(number), mode });
+    }
+
+    fn verdict(&mut self, at: &str, frame: &[u8]) -> String {
+        let before = self.view(at).drops;
+        let outcome = self.inject(&port(at), frame).unwrap();
+        self.run(10 * MILLISECOND);
+        let drops = self.view(at).drops;
+        match drops.into_iter().find(|(reason, count)| before.get(reason) != Some(count)) {
+            Some((reason, _)) => {
+                assert_eq!(outcome.frames, [], "dropped for {reason}, and yet forwarded");
+                reason
+            }
+            None if outcome.frames.iter().any(|(_, sent)| sent == frame) => "admit".into(),
+            None if !outcome.packet_ins.is_empty() => "controller".into(),
+            None => "nothing".into(),
+        }
+    }
+
+    fn register(&mut self, at: &str, name: &str) -> String {
+        let PortId { switch, number } = port(at);
+        let request = Request::Registers { switch, name: Some(name.into()), port: Some(number) };
+        let Response::Registers(cells) = self.ask(request) else { unreachable!() };
+        cells.into_iter().map(|cell| cell.value).collect::<Vec<_>>().join(" ")
+    }
+
+    fn said(&mut self, kind: &str) -> bool {
+        self.events().unwrap().iter().any(|event| event.kind == kind)
+    }
+
+    fn bridge_spares(&mut self, delay: Duration) {
+        for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+            self.relay(from, to, Box::new(move |_, _| Some(delay))).unwrap();
+        }
     }
 }
 
@@ -104,4 +159,23 @@ impl Shorthand for Memory {
 pub fn who_has(src: MacAddr, sender: &str) -> Vec<u8> {
     let arp = Arp::request((src, sender.parse().unwrap()), [10, 0, 0, 250].into());
     arp.emit(&Ethernet::new(src, MacAddr::BROADCAST))
+}
+
+/// A datagram to h3, over the IP version of `source`.
+pub fn to_h3(src: MacAddr, source: &str) -> Vec<u8> {
+    let destination = if source.contains(':') { "fe80::ff:fe00:3" } else { "10.0.0.3" };
+    datagram((src, ip(source)), (mac(3), ip(destination)))
+}
+
+/// The frame with some bytes replaced.
+pub fn patched(frame: &[u8], at: usize, bytes: &[u8]) -> Vec<u8> {
+    let mut frame = frame.to_vec();
+    frame[at..at + bytes.len()].copy_from_slice(bytes);
+    frame
+}
+
+/// Changes a configuration by giving its `ports` and `shared` in YAML.
+pub fn declare(yaml: &str) -> impl FnOnce(&mut Config) {
+    let given: Config = serde_saphyr::from_str(yaml).unwrap();
+    move |config| (config.ports, config.shared) = (given.ports, given.shared)
 }

@@ -198,6 +198,9 @@ impl Controller {
                 }
             }
             None => {
+                if let Some(port) = self.ports.get_mut(id) {
+                    port.bounced = false;
+                }
                 self.hosts.unannounced.insert(mac, Vec::new());
                 self.once_written_everywhere(None, Then::Announce(mac));
             }

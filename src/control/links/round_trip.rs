@@ -2,7 +2,7 @@
 //! other time the answer to its challenge. Load only adds delay, so the fastest sample is the one
 //! that a relay cannot fake, and an honest link passes at its first fast one.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rand::RngExt;
 
@@ -23,12 +23,16 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// How long to wait for an answer beyond the bound.
 const PATIENCE: Duration = Duration::from_millis(100);
 
-#[derive(Default)]
 pub struct Check {
+    /// When the link was first heard, and when the present tokens were sent.
+    began: SystemTime,
+    armed: SystemTime,
+    /// How long the first tokens took to install, which is one exchange of the register channel.
+    exchange: Option<Duration>,
     /// In µs; `None` where the right answer never came.
     samples: Vec<Option<u64>>,
     wrong_answers: u32,
-    passed: bool,
+    passed_after: Option<Duration>,
     pending: Option<Tokens>,
 }
 
@@ -48,7 +52,16 @@ impl Check {
 impl Controller {
     pub(super) fn start_round_trip(&mut self, id: &LinkId) {
         if let Some(link) = self.links.get_mut(id) {
-            link.round_trip = Some(Check::default());
+            let began = link.heard.iter().flatten().map(|heard| heard.last).min();
+            link.round_trip = Some(Check {
+                began: began.unwrap_or(self.now),
+                armed: self.now,
+                exchange: None,
+                samples: Vec::new(),
+                wrong_answers: 0,
+                passed_after: None,
+                pending: None,
+            });
             self.arm(id);
         }
     }
@@ -59,8 +72,9 @@ impl Controller {
 
     fn arm(&mut self, id: &LinkId) {
         let [challenge, answer] = [(); 2].map(|()| self.rng.random_range(1..=u64::MAX));
+        let now = self.now;
         let Some(running) = self.running(id) else { return };
-        running.pending = Some(Tokens { challenge, answer });
+        (running.pending, running.armed) = (Some(Tokens { challenge, answer }), now);
         let far = id.ends()[1 - running.near()];
         let tokens = RegisterWrites::from([
             (Register::RttChallenge, vec![challenge.into()]),
@@ -71,7 +85,9 @@ impl Controller {
     }
 
     pub(in crate::control) fn tokens_installed(&mut self, id: &LinkId, registers: &Registers) {
+        let now = self.now;
         let Some(running) = self.running(id) else { return };
+        running.exchange = running.exchange.or(now.duration_since(running.armed).ok());
         let near = id.ends()[running.near()];
         let installed = registers.filled(Register::RttChallenge);
         let Some(tokens) = running.pending.filter(|tokens| installed == [tokens.challenge.into()])
@@ -114,14 +130,19 @@ impl Controller {
     fn sampled(&mut self, id: &LinkId, sample: Option<u64>) {
         let (bound, basis) = self.bound(id);
         let (bound, most) = (bound.as_micros() as u64, self.config.links.round_trip.samples);
+        let now = self.now;
         let Some(running) = self.running(id) else { return };
         running.pending = None;
         running.samples.push(sample);
         let (taken, wrong) = (running.samples.len(), running.wrong_answers);
         let fastest = running.samples.iter().flatten().min().copied();
-        running.passed |= fastest.is_some_and(|fastest| fastest <= bound);
+        if fastest.is_some_and(|fastest| fastest <= bound) {
+            running
+                .passed_after
+                .get_or_insert(now.duration_since(running.began).unwrap_or_default());
+        }
 
-        let verdict = match running.passed {
+        let verdict = match running.passed_after.is_some() {
             true => Verdict::Pass,
             // A cable changes no answer, so there is no need to see more.
             false if taken >= most || wrong > 0 => Verdict::Fail,
@@ -136,6 +157,11 @@ impl Controller {
         };
         let mut figures = vec![("bound_us", bound as f64), ("samples", taken as f64)];
         figures.extend(fastest.map(|fastest| (FASTEST, fastest as f64)));
+        let times =
+            [("passed_after_us", running.passed_after), ("register_read_us", running.exchange)];
+        figures.extend(
+            times.iter().filter_map(|&(name, time)| Some((name, time?.as_micros() as f64))),
+        );
         let mut view = check(verdict, evidence, &figures);
         view.samples_us = running.samples.iter().flatten().copied().collect();
 

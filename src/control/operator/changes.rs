@@ -103,6 +103,7 @@ impl Controller {
         self.require_port(id)?;
         self.hosts.clear_port(id, |source| source != Source::Declared);
         self.forget_clients(id);
+        self.throttle.retain(|(port, _), _| port != id);
         self.revoke_locks(id);
         let has_host = !self.hosts.macs_at(id).is_empty();
         if let Some(port) = self.touch(id) {

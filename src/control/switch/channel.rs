@@ -142,7 +142,8 @@ impl Controller {
         if let Some(port) = self.ports.get_mut(id) {
             port.channel = Channel::default();
             port.locks = None;
-            port.up = None;
+            // We may miss its going down, so only a probe can tell whether its host has left.
+            (port.up, port.bounced) = (None, !self.hosts.macs_at(id).is_empty());
         }
         if let Some(switch) = self.stir(&id.switch) {
             switch.locking.remove(&id.number);

@@ -57,6 +57,12 @@ impl Memory {
         Ok(std::mem::take(self.switches[switch].watched.entry(port.number).or_default()))
     }
 
+    /// Stops keeping the frames that reach a host.
+    pub fn untap(&mut self, host: &str) -> Result<()> {
+        self.station(host)?.tap = None;
+        Ok(())
+    }
+
     pub(super) fn arrive(&mut self, end: End, frame: Frame) {
         match end {
             _ if !self.cables.is_up(end) => {}

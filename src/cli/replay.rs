@@ -1,0 +1,110 @@
+//! `secap replay`.
+
+use std::{collections::BTreeMap, path::PathBuf, process::ExitCode};
+
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand};
+
+use super::{Global, keyword, print};
+use crate::{
+    config::{Config, Mode, PortId},
+    lab::replay::{Judgement, Replay, Sender, Setup, Verdict},
+    pipeline::Reason,
+};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a capture through the pipeline, and give each frame's verdict
+    ///
+    /// Each source MAC gets a port of its own, unless the configuration or --place gives it one.
+    /// Routers behind a shared MAC are told apart by their source IP address.
+    Replay(Options),
+}
+
+#[derive(Args)]
+pub struct Options {
+    /// A pcap or pcapng file of Ethernet frames
+    file: PathBuf,
+    /// The mode of every port that the configuration gives no other [default: open]
+    #[arg(long, value_parser = keyword(Mode::ALL, Mode::as_str), ignore_case = true)]
+    mode: Option<Mode>,
+    /// A controller configuration, for its modes, bindings, trust and shared addresses
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Put the sender with this source MAC or IP address on a port, as in 10.0.0.1=s1:2
+    #[arg(long, value_name = "SENDER=PORT", value_parser = placement)]
+    place: Vec<(Sender, PortId)>,
+    /// Trust this sender's port to serve DHCP and to act as a router
+    #[arg(long, value_name = "SENDER")]
+    trust: Vec<Sender>,
+}
+
+fn placement(text: &str) -> Result<(Sender, PortId), String> {
+    let (sender, port) = text.split_once('=').ok_or("write it like 10.0.0.1=s1:2")?;
+    Ok((sender.parse()?, port.parse().map_err(|error| format!("{error}"))?))
+}
+
+impl Command {
+    pub fn run(self, global: &Global) -> Result<ExitCode> {
+        let Self::Replay(Options { file, mode, config, place, trust }) = self;
+        let mut config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        config.mode = mode.unwrap_or(config.mode);
+        let context = || format!("cannot replay {}", file.display());
+        let setup = Setup { config, placed: place, trusted: trust };
+        let mut replay = Replay::open(&file, setup).with_context(context)?;
+
+        // Printed as they come, since a capture can be larger than memory.
+        let mut totals: BTreeMap<_, u64> = BTreeMap::new();
+        print::raw(if global.json {
+            "[".into()
+        } else {
+            row(["FRAME", "PORT", "SOURCE", "VERDICT", "REASON"])
+        })?;
+        let end = loop {
+            match replay.step() {
+                Ok(Some(judgement)) => {
+                    *totals.entry((judgement.verdict, judgement.reason)).or_default() += 1;
+                    show(global, &judgement)?;
+                }
+                end => break end,
+            }
+        };
+        if global.json {
+            print::raw("\n]\n")?
+        } else {
+            summarise(&totals)?
+        }
+        end.with_context(context)?;
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+fn row([frame, port, source, verdict, reason]: [&str; 5]) -> String {
+    format!("{frame:<8}{port:<9}{source:<19}{verdict:<12}{reason}\n")
+}
+
+fn show(global: &Global, judgement: &Judgement) -> Result<()> {
+    let Judgement { frame, port, verdict, reason, source } = judgement;
+    if global.json {
+        let comma = if *frame == 1 { "" } else { "," };
+        return print::raw(format!("{comma}\n{}", serde_json::to_string(judgement)?));
+    }
+    let source = source.map_or("-".into(), |mac| mac.to_string());
+    print::raw(row([
+        &frame.to_string(),
+        &port.to_string(),
+        &source,
+        verdict.as_str(),
+        reason.unwrap_or("-"),
+    ]))
+}
+
+fn summarise(totals: &BTreeMap<(Verdict, Option<&str>), u64>) -> Result<()> {
+    print::line("")?;
+    let rows = totals.iter().map(|(&(verdict, name), frames)| {
+        let reason = Reason::ALL.iter().find(|reason| Some(reason.name()) == name);
+        let why = reason.filter(|_| verdict == Verdict::Drop).map_or("", |reason| reason.explain());
+        [frames.to_string(), verdict.to_string(), name.unwrap_or("").into(), why.into()]
+    });
+    print::table(&["frames", "verdict", "reason", "meaning"], rows)
+}

@@ -1,0 +1,73 @@
+//! Attack scenarios. Each sends real frames from a testbed's own hosts, a bounded number of them,
+//! and is judged by its effect: what a victim receives or believes, or what the controller does.
+
+mod dhcp;
+mod hosts;
+mod links;
+mod stage;
+
+use anyhow::Result;
+use serde::Serialize;
+
+pub use stage::{Actor, Evidence, Stage};
+
+use crate::config::Profile;
+
+pub struct Attack {
+    pub name: &'static str,
+    /// What the attacker does.
+    pub about: &'static str,
+    /// What it means for the attack to succeed.
+    pub goal: &'static str,
+    needs: Needs,
+    /// Says whether the goal was reached.
+    play: fn(&mut Stage) -> Result<bool>,
+}
+
+/// What a scenario needs beyond three hosts with addresses.
+#[derive(Clone, Copy, PartialEq)]
+enum Needs {
+    Nothing,
+    /// Two hosts on ports that have never been used.
+    Spares,
+    /// Those, and the built-in DHCP server.
+    Dhcp,
+    /// Those, on a real kernel.
+    Kernel,
+}
+
+pub fn all() -> impl Iterator<Item = &'static Attack> {
+    hosts::ATTACKS.iter().chain(dhcp::ATTACKS).chain(links::ATTACKS)
+}
+
+/// One run of an attack.
+#[derive(Debug, Clone, Serialize)]
+pub struct Run {
+    pub profile: Profile,
+    pub succeeded: bool,
+    /// What the switches dropped, and what the controller refused.
+    pub evidence: Vec<Evidence>,
+    /// Whether the victim could still reach its peer afterwards.
+    pub victim_reachable: bool,
+}
+
+/// An attack, first with the defences off and then with them on.
+#[derive(Debug, Clone, Serialize)]
+pub struct Trial {
+    pub name: &'static str,
+    pub goal: &'static str,
+    pub off: Run,
+    pub on: Run,
+    /// It worked with the defences off; with them on it was seen, stopped and did no harm.
+    pub stopped: bool,
+}
+
+impl Attack {
+    pub fn trial(&self, stage: &mut Stage) -> Result<Trial> {
+        let off = stage.run(self, Profile::None)?;
+        let on = stage.run(self, stage.defended())?;
+        let stopped =
+            off.succeeded && !on.succeeded && !on.evidence.is_empty() && on.victim_reachable;
+        Ok(Trial { name: self.name, goal: self.goal, off, on, stopped })
+    }
+}

@@ -1,0 +1,174 @@
+//! The relay benchmark: how often a profile admits relays and refuses cables, on real switches.
+
+use std::{
+    collections::BTreeMap,
+    sync::atomic::{AtomicBool, Ordering},
+    thread,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::Serialize;
+
+use super::{attacks::Actor, frames, tunnel::Tunnel};
+use crate::{
+    config::{Config, PortId, Profile},
+    control::api::{LinkState, LinkView, Request, Response},
+    testbed::{Host, Network, Plan, Testbed, Topology, Wait},
+    wire::MacAddr,
+};
+
+/// Trials that run side by side, a little apart.
+const LANES: u16 = 5;
+const STAGGER: Duration = Duration::from_millis(30);
+const VERDICT_LIMIT: Duration = Duration::from_secs(60);
+/// The load: this many full-size frames each millisecond or so, across every switch.
+const LOAD_BURST: usize = 4;
+
+/// What joins the two ports.
+#[derive(Debug, Clone, Copy, PartialEq, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Medium {
+    Cable,
+    /// A kernel relay, tunnelled through the network itself.
+    InBand,
+    /// A kernel relay over a cable of its own.
+    Private,
+    /// A relay in user space, which holds each frame this many microseconds more.
+    UserSpace(u64),
+}
+
+#[derive(Debug, Clone, Copy, Serialize)]
+pub struct Case {
+    pub medium: Medium,
+    pub loaded: bool,
+    pub trials: usize,
+}
+
+#[derive(Debug, Clone, Serialize)]
+pub struct Outcome {
+    pub profile: Profile,
+    #[serde(flatten)]
+    pub case: Case,
+    /// Trials in which the link was verified at its first attempt.
+    pub admitted: usize,
+    /// The figures of the checks, as `check.figure`, from each trial that gave them.
+    pub figures: BTreeMap<String, Vec<f64>>,
+}
+
+/// The paper's network, with more cables from s1 to s2, and more spare hosts on s1 and s3.
+pub fn topology(profile: Profile) -> Result<Topology> {
+    let Topology { mut hosts, mut links, .. } = Topology::paper();
+    for lane in 0..LANES {
+        links.push(ends(Medium::Cable, lane)?);
+        for (side, port) in (0..).zip(ends(Medium::Private, lane)?) {
+            let mac = MacAddr([2, 0, 0, 2, side, lane as u8]);
+            hosts.push(Host { name: spare(lane, side), port, mac, ips: Vec::new() });
+        }
+    }
+    Ok(Topology::new("relays", hosts, links, Config { profile, ..Config::default() })?)
+}
+
+fn spare(lane: u16, side: u8) -> String {
+    format!("r{lane}-{side}")
+}
+
+fn ends(medium: Medium, lane: u16) -> Result<[PortId; 2]> {
+    let (far, number) = if medium == Medium::Cable { ("s2", 10 + lane) } else { ("s3", 20 + lane) };
+    Ok([format!("s1:{number}").parse()?, format!("{far}:{number}").parse()?])
+}
+
+/// Runs the cases on one testbed, whose `plan` must have the benchmark's [`topology`].
+pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> Result<()> {
+    let mut net = Testbed::temporary(plan)?;
+    let (kernel, mut loader) = (Testbed::open(net.dir())?, Testbed::open(net.dir())?);
+    let [h1, h3, h4] = ["h1", "h3", "h4"].map(|name| Actor::of(net.topology().host(name).ok()?));
+    let (h1, h3, h4) = (h1.context("no h1")?, h3.context("no h3")?, h4.context("no h4")?);
+    for from in [&h1, &h4] {
+        ensure!(net.ping(&from.name, h3.ipv4.into())?, "{} cannot reach h3", from.name);
+    }
+    let load = frames::udp(h1.endpoint(), h3.endpoint(), (9, 9), &[0; 1400]);
+
+    for &case in cases {
+        let lanes: Vec<_> =
+            (0..LANES).map(|lane| ends(case.medium, lane)).collect::<Result<_>>()?;
+        lanes.iter().try_for_each(|ends| close(&mut net, ends))?;
+        let mut tunnels = Vec::new();
+        for lane in 0..LANES {
+            let (a, b) = (&spare(lane, 0), &spare(lane, 1));
+            match case.medium {
+                Medium::Cable => {}
+                Medium::InBand => tunnels.push(Tunnel::in_band(
+                    &kernel,
+                    [a, b],
+                    [&h4, &h3],
+                    usize::from(lane) + 1,
+                )?),
+                Medium::Private => tunnels.push(Tunnel::private(&kernel, [a, b])?),
+                Medium::UserSpace(micros) => {
+                    for (from, to) in [(a, b), (b, a)] {
+                        net.relay(
+                            from,
+                            to,
+                            Box::new(move |_, _| Some(Duration::from_micros(micros))),
+                        )?;
+                    }
+                }
+            }
+        }
+        let done = AtomicBool::new(!case.loaded);
+        report(thread::scope(|scope| {
+            let loading = scope.spawn(|| {
+                while !done.load(Ordering::Relaxed) {
+                    (0..LOAD_BURST).try_for_each(|_| loader.send("h1", &load))?;
+                    thread::sleep(Duration::from_millis(1));
+                }
+                anyhow::Ok(())
+            });
+            let outcome = run_trials(&mut net, case, &lanes);
+            done.store(true, Ordering::Relaxed);
+            loading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
+        })?);
+        net.stop_relays();
+    }
+    Ok(())
+}
+
+/// Blocks both ports, and clears their record, so that the next attempt is a first one.
+fn close(net: &mut Testbed, ends: &[PortId; 2]) -> Result<()> {
+    let blocks = ends.iter().map(|port| Request::Block { port: port.clone() });
+    let unlocks = ends.iter().map(|port| Request::Unlock { port: port.clone() });
+    blocks.chain(unlocks).try_for_each(|request| net.request(request).map(drop))
+}
+
+fn run_trials(net: &mut Testbed, case: Case, lanes: &[[PortId; 2]]) -> Result<Outcome> {
+    let profile = net.topology().config.profile;
+    let mut outcome = Outcome { profile, case, admitted: 0, figures: BTreeMap::new() };
+    for started in (0..case.trials).step_by(lanes.len()) {
+        let mut open: Vec<_> = lanes.iter().take(case.trials - started).collect();
+        for ends in &open {
+            for port in *ends {
+                net.request(Request::Unblock { port: port.clone() })?;
+            }
+            net.wait(STAGGER)?;
+        }
+        let all_judged = net.wait_until(VERDICT_LIMIT, |net| {
+            let Response::Links(links) = net.request(Request::Links)? else { bail!("no links") };
+            let is_judged =
+                |link: &LinkView| matches!(link.state, LinkState::Verified | LinkState::Rejected);
+            for link in links.into_iter().filter(is_judged) {
+                let Some(index) = open.iter().position(|[a, _]| *a == link.a) else { continue };
+                close(net, open.remove(index))?;
+                outcome.admitted += usize::from(link.state == LinkState::Verified);
+                for (check, view) in link.checks {
+                    for (figure, value) in view.figures {
+                        outcome.figures.entry(format!("{check}.{figure}")).or_default().push(value);
+                    }
+                }
+            }
+            Ok(open.is_empty())
+        })?;
+        ensure!(all_judged, "{:?} got no verdict in {VERDICT_LIMIT:?}", case.medium);
+    }
+    Ok(outcome)
+}

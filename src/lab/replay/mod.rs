@@ -1,0 +1,216 @@
+//! A capture through the real pipeline and controller, in memory: a verdict for each frame.
+
+mod capture;
+mod senders;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    path::Path,
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail};
+use serde::Serialize;
+
+pub use senders::Sender;
+
+use self::{capture::Capture, senders::Seating};
+use crate::{
+    config::{CPU_PORT, Config, Mode, PortId, SwitchName, Trust, keywords},
+    control::api::Request,
+    pipeline::{self, Cause, Reason, Report},
+    testbed::{Host, Memory, Network, Topology},
+    wire::MacAddr,
+};
+
+/// Longer silences are cut to this.
+const LONGEST_GAP: Duration = Duration::from_secs(24 * 3600);
+/// Time enough for the controller to bind a lease and pass a message on.
+const SERVICE_TIME: Duration = Duration::from_millis(10);
+
+keywords! {
+    Verdict, "a verdict" {
+        /// It goes on to other hosts, if need be by way of the controller.
+        Admit = "admit",
+        Drop = "drop",
+        /// The controller takes it.
+        Controller = "controller",
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub struct Judgement {
+    /// Counted from 1.
+    pub frame: u64,
+    pub port: PortId,
+    pub verdict: Verdict,
+    /// The drop counter, or what the controller took the frame for.
+    pub reason: Option<&'static str>,
+    pub source: Option<MacAddr>,
+}
+
+#[derive(Default)]
+pub struct Setup {
+    pub config: Config,
+    /// Senders at particular ports. The rest get one each.
+    pub placed: Vec<(Sender, PortId)>,
+    /// Senders whose ports may serve DHCP and act as routers.
+    pub trusted: Vec<Sender>,
+}
+
+pub struct Replay {
+    capture: Capture,
+    net: Memory,
+    seating: Seating,
+    drops: BTreeMap<(PortId, Reason), u64>,
+    frames: u64,
+    last_time: Option<Duration>,
+}
+
+impl Replay {
+    pub fn open(path: &Path, setup: Setup) -> Result<Self> {
+        let Setup { mut config, placed, trusted } = setup;
+        let mut seating = Seating::new(&config, &placed);
+        let named: BTreeSet<PortId> = (config.ports.keys().chain(seating.fixed.values()))
+            .chain(config.shared.iter().flat_map(|shared| &shared.ports))
+            .cloned()
+            .collect();
+        let switch: SwitchName =
+            config.switches.keys().next().cloned().map_or_else(|| "s1".parse(), Ok)?;
+        let mut free =
+            (1..CPU_PORT).map(|number| switch.port(number)).filter(|id| !named.contains(id));
+
+        // A first look at the file, to make only as many ports as it needs.
+        let mut senders = BTreeSet::new();
+        let mut unseen: BTreeSet<_> = trusted.iter().copied().collect();
+        let mut survey = Seating::new(&config, &placed);
+        let mut capture = Capture::open(path)?;
+        for sender in &trusted {
+            if !seating.fixed.contains_key(sender) {
+                let port = free.next().context("too many senders are trusted")?;
+                survey.fixed.insert(*sender, port.clone());
+                seating.fixed.insert(*sender, port);
+            }
+            let port = config.ports.entry(seating.fixed[sender].clone()).or_default();
+            port.trust = Trust::ALL.to_vec();
+            // A server has no lease to be bound by.
+            port.mode.get_or_insert(Mode::Open);
+        }
+        let mut is_empty = true;
+        while let Some((_, frame)) =
+            capture.next().or_else(|error| if is_empty { Err(error) } else { Ok(None) })?
+        {
+            is_empty = false;
+            match survey.identify(&frame) {
+                Ok(port) => unseen.retain(|sender| seating.fixed[sender] != port),
+                Err(sender) if senders.len() < CPU_PORT.into() => drop(senders.insert(sender)),
+                Err(_) => {}
+            }
+        }
+        if let Some(sender) = unseen.first() {
+            bail!("it has no frame from {sender}, which was to be trusted");
+        }
+        seating.open = free.take(senders.len().max(1)).map(|port| (port, None)).collect();
+
+        let mut ports = named;
+        ports.extend(
+            seating.fixed.values().chain(seating.open.iter().map(|(port, _)| port)).cloned(),
+        );
+        let net = Memory::start(topology(config, ports)?)?;
+        let capture = Capture::open(path)?;
+        Ok(Self { capture, net, seating, drops: BTreeMap::new(), frames: 0, last_time: None })
+    }
+
+    /// The network, as the frames so far have left it.
+    pub fn network(&mut self) -> &mut Memory {
+        &mut self.net
+    }
+
+    /// Runs the next frame, if there is one.
+    pub fn step(&mut self) -> Result<Option<Judgement>> {
+        self.frames += 1;
+        let record = self.capture.next().with_context(|| format!("at frame {}", self.frames))?;
+        let Some((time, frame)) = record else { return Ok(None) };
+        let gap = time.zip(self.last_time).map(|(time, last)| time.saturating_sub(last));
+        self.last_time = self.last_time.max(time);
+        self.net.wait(gap.unwrap_or(SERVICE_TIME).clamp(Duration::from_micros(1), LONGEST_GAP))?;
+        self.net.take_events();
+
+        let port = match self.seating.identify(&frame) {
+            Ok(port) => port,
+            Err(sender) => {
+                let (port, reused) = self.seating.seat(sender).context("no port is free")?;
+                if reused {
+                    self.net.request(Request::Unlock { port: port.clone() })?;
+                }
+                port
+            }
+        };
+        let (verdict, reason) = self.judge(&port, &frame)?;
+        let source = frame.get(6..).and_then(<[u8]>::first_chunk).copied().map(MacAddr);
+        Ok(Some(Judgement { frame: self.frames, port, verdict, reason, source }))
+    }
+
+    fn judge(&mut self, port: &PortId, frame: &[u8]) -> Result<(Verdict, Option<&'static str>)> {
+        let outcome = self.net.inject(port, frame)?;
+        let mut causes =
+            outcome.packet_ins.iter().filter_map(Report::read).map(|report| report.cause);
+        Ok(match causes.next_back() {
+            _ if !outcome.frames.is_empty() => (Verdict::Admit, None),
+            Some(Cause::Service) if self.is_passed_on(frame)? => (Verdict::Admit, None),
+            None | Some(Cause::Drop | Cause::Learn) => match self.counted_drop(port)? {
+                Some(reason) => (Verdict::Drop, Some(reason.name())),
+                // It passed the checks, and has nowhere to go.
+                None => (Verdict::Admit, None),
+            },
+            Some(cause) => (Verdict::Controller, Some(cause.name())),
+        })
+    }
+
+    fn is_passed_on(&mut self, frame: &[u8]) -> Result<bool> {
+        let hosts: Vec<_> =
+            self.net.topology().hosts.iter().map(|host| host.name.clone()).collect();
+        hosts.iter().try_for_each(|host| self.net.tap(host))?;
+        self.net.wait(SERVICE_TIME)?;
+        let mut passed = false;
+        for host in &hosts {
+            passed |= self.net.receive(host)?.iter().any(|got| got.frame == frame);
+            self.net.untap(host)?;
+        }
+        Ok(passed)
+    }
+
+    /// The counter of this port that has just gone up, if any.
+    fn counted_drop(&mut self, port: &PortId) -> Result<Option<Reason>> {
+        let device = self.net.device(port.switch.as_str())?;
+        for request in pipeline::drop_counters(port.number) {
+            for (_, reason, count) in
+                device.read(&request)?.iter().filter_map(pipeline::read_drop_counter)
+            {
+                if count > 0 && self.drops.insert((port.clone(), reason), count) != Some(count) {
+                    return Ok(Some(reason));
+                }
+            }
+        }
+        Ok(None)
+    }
+}
+
+/// A silent listener on each port, and no cables between switches.
+fn topology(mut config: Config, ports: BTreeSet<PortId>) -> Result<Topology> {
+    let hosts = (1..).zip(ports).map(|(number, port)| Host {
+        name: format!("listener{number}"),
+        port,
+        mac: MacAddr::from_bits(0x0e00_0000_0000 + number),
+        ips: Vec::new(),
+    });
+    config.switches.clear();
+    config.links = Default::default();
+    config.links.interval = Duration::from_secs(3600);
+    config.links.timeout = LONGEST_GAP;
+    config.audit.interval = LONGEST_GAP;
+    for pool in config.dhcp.iter_mut().flat_map(|dhcp| &mut dhcp.pools) {
+        pool.switches.clear();
+    }
+    Ok(Topology::new("replay", hosts.collect(), Vec::new(), config)?)
+}

@@ -1,0 +1,87 @@
+//! Host migration.
+
+use crate::support::*;
+
+fn greeted(port_status: bool, change: impl FnOnce(&mut Config)) -> Memory {
+    let mut net = network("paper", Options { port_status, ..Options::default() }, change);
+    net.greet();
+    net
+}
+
+fn pose_as_h1(net: &mut Memory) {
+    net.send("x3", &who_has(mac(1), "10.0.0.1")).unwrap();
+    net.run(SECOND);
+}
+
+#[test]
+fn an_honest_move_needs_no_operator_and_under_two_seconds() {
+    for port_status in [true, false] {
+        let mut net = greeted(port_status, |_| {});
+        for (to, from) in [("s3:1", "s1:1"), ("s1:1", "s3:1")] {
+            net.move_host("h1", &port(to)).unwrap();
+            let back = net
+                .wait_until(SECOND, |net| net.ping_within("h1", ip("10.0.0.2"), 50 * MILLISECOND));
+            assert!(back.unwrap(), "to {to}, with port status: {port_status}");
+            assert_eq!(net.register(to, "ipv4_lock"), "10.0.0.1");
+            assert_eq!(net.register(from, "mac_lock"), "-");
+            assert_eq!(net.register(from, "host_seen"), "1");
+            net.run(3 * SECOND);
+        }
+        assert!(!net.said("move_refused") && !net.said("move_undone"));
+    }
+}
+
+#[test]
+fn a_host_that_answers_keeps_its_address() {
+    for port_status in [true, false] {
+        let mut net = greeted(port_status, |_| {});
+        [false, true].into_iter().for_each(|up| net.set_link(&port("s1:1"), up).unwrap());
+        pose_as_h1(&mut net);
+        assert_eq!(net.view("s1:1").mac, Some(mac(1)));
+        assert!(net.said("move_refused"));
+    }
+}
+
+#[test]
+fn silence_is_not_enough_where_the_port_never_went_down() {
+    let mut net = greeted(true, |_| {});
+    net.silence("h1", true).unwrap();
+    pose_as_h1(&mut net);
+    assert_eq!(net.view("s1:1").mac, Some(mac(1)));
+}
+
+#[test]
+fn a_move_is_undone_when_the_host_turns_up_at_its_old_port() {
+    let mut net = greeted(true, |_| {});
+    net.readdress("x3", mac(1), &["10.0.0.1/24".parse().unwrap()]).unwrap();
+    net.set_link(&port("s1:1"), false).unwrap();
+    pose_as_h1(&mut net);
+    assert_eq!(net.view("s3:1").mac, Some(mac(1)));
+
+    net.set_link(&port("s1:1"), true).unwrap();
+    net.run(SECOND);
+    assert_eq!((net.view("s1:1").mac, net.view("s3:1").mac), (Some(mac(1)), None));
+    assert!(net.said("move_undone"));
+    net.run(2 * SECOND);
+    pose_as_h1(&mut net);
+    assert!(net.reaches("h1", "10.0.0.2"));
+}
+
+#[test]
+fn only_an_operator_moves_a_static_binding() {
+    let mut net = greeted(true, |_| {});
+    let bind = |at| Request::Bind { port: port(at), mac: mac(1), ips: vec![ip("10.0.0.1")] };
+    net.ask(bind("s1:1"));
+    net.move_host("h1", &port("s3:1")).unwrap();
+    assert!(!net.reaches("h1", "10.0.0.2"));
+    net.ask(bind("s3:1"));
+    assert!(net.reaches("h1", "10.0.0.2"));
+}
+
+#[test]
+fn a_replaced_machine_gets_its_predecessors_address() {
+    let mut net = greeted(false, |_| {});
+    net.silence("h1", true).unwrap();
+    net.readdress("x3", mac(9), &["10.0.0.1/24".parse().unwrap()]).unwrap();
+    assert!(net.reaches("x3", "10.0.0.3"));
+}

@@ -1,0 +1,170 @@
+//! The switch's variance verdict, against an exact reference.
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use secap::{
+    config::{CPU_PORT, VarianceConfig},
+    pipeline::{
+        self, Report, Variance,
+        tables::{self, Enforced, Policy, PortRole},
+    },
+    softswitch::{Device, Output},
+    wire::lldp::Lldp,
+};
+
+use crate::support::*;
+
+/// S³ times the variance, from its definition.
+fn scaled_variance(intervals: &[u64]) -> u128 {
+    let (count, sum) = (intervals.len() as u64, intervals.iter().sum::<u64>());
+    intervals.iter().map(|&x| u128::from((x * count).abs_diff(sum)).pow(2)).sum()
+}
+
+/// The paper's rule: the variance differs from the baseline by no more than the tolerance.
+fn reference(intervals: &[u64], rule: &VarianceConfig) -> Variance {
+    let variance = scaled_variance(intervals);
+    let baseline = u128::from(rule.baseline) * (intervals.len() as u128).pow(3);
+    let close = variance.abs_diff(baseline) * 100 <= baseline * u128::from(rule.tolerance);
+    if close || (!rule.two_sided && variance < baseline) { Variance::Pass } else { Variance::Fail }
+}
+
+struct Bench {
+    device: Device,
+    round: u32,
+    sequence: u32,
+    clock: u64,
+}
+
+impl Bench {
+    fn new(clock: u64) -> Self {
+        let mut device = Device::new(CPU_PORT);
+        device.set_pipeline(&pipeline::forwarding_config()).unwrap();
+        let policy = Policy {
+            mode: Mode::Open,
+            enforced: Enforced::ALL,
+            trust_dhcp: false,
+            trust_router: false,
+            full: false,
+            dhcp_server: None,
+        };
+        for (slot, content) in
+            [tables::port_policy(1, Some(policy)), tables::port_role(1, Some(PortRole::Vetting))]
+        {
+            device.write(&slot.update(false, content.as_ref())).unwrap();
+        }
+        Self { device, round: 0, sequence: u32::MAX - 5, clock }
+    }
+
+    fn start(&mut self, rule: &VarianceConfig) {
+        self.round += 1;
+        let (slot, content) = tables::variance_rule(1, Some((self.round, rule)));
+        self.device.write(&slot.update(self.round > 1, content.as_ref())).unwrap();
+        assert_eq!(self.hello_after(12_345), Variance::Pending);
+    }
+
+    fn hello_after(&mut self, micros: u64) -> Variance {
+        (self.clock, self.sequence) = (self.clock + micros, self.sequence.wrapping_add(1));
+        let sequence = self.sequence;
+        let hello = Lldp {
+            chassis: mac(1),
+            port: 1,
+            time_to_live: 6,
+            message: 1,
+            sequence,
+            nonce: 1,
+            proof: [0; 32],
+        };
+        let mut verdict = None;
+        self.device.receive(
+            1,
+            &hello.emit("s"),
+            Duration::from_micros(self.clock),
+            &mut |output| {
+                if let Output::PacketIn(packet) = output {
+                    verdict = Variance::from_number(Report::read(&packet).unwrap().detail.into());
+                }
+            },
+        );
+        verdict.unwrap()
+    }
+
+    fn judge(&mut self, intervals: &[u64], rule: &VarianceConfig) -> Variance {
+        self.start(rule);
+        let mut verdicts: Vec<_> = intervals.iter().map(|&x| self.hello_after(x)).collect();
+        let last = verdicts.pop().unwrap();
+        assert!(verdicts.iter().all(|&verdict| verdict == Variance::Pending));
+        last
+    }
+}
+
+#[test]
+fn the_verdict_equals_the_reference_for_every_sample_size() {
+    let mut rng = StdRng::seed_from_u64(3);
+    // The 48-bit clock wraps along the way.
+    let mut bench = Bench::new((1 << 48) - 50_000_000_000);
+    let mut passes = 0;
+    for samples in 3..=500u32 {
+        let longest = (1000.0 * 30_000f64.powf(rng.random_range(0.01..1.0))) as u64;
+        let longest = if samples % 50 == 0 { 30_000_000 } else { longest };
+        let shortest = rng.random_range(1000..longest);
+        let intervals: Vec<u64> =
+            (0..samples).map(|_| rng.random_range(shortest..=longest)).collect();
+        let (tolerance, two_sided) = (rng.random_range(10..100u32), rng.random());
+
+        // A baseline within one step of where the verdict turns, on either side.
+        let edge = if two_sided && rng.random() { 100 - tolerance } else { 100 + tolerance };
+        let turning =
+            scaled_variance(&intervals) * 100 / (u128::from(samples).pow(3) * u128::from(edge));
+        let baseline = (turning as u64 + rng.random_range(0..=1)).max(1);
+        let rule = VarianceConfig { samples, baseline, tolerance, two_sided, ..Default::default() };
+        let verdict = bench.judge(&intervals, &rule);
+        assert_eq!(verdict, reference(&intervals, &rule), "{rule:?}");
+        passes += u32::from(verdict == Variance::Pass);
+    }
+    assert!(bench.clock > 1 << 48);
+    assert!((150..350).contains(&passes), "{passes} of 498 passed");
+}
+
+#[test]
+fn a_variance_exactly_at_the_tolerance_passes() {
+    // Their variance is 1,500,000 µs².
+    let intervals = [1000, 4000, 4000, 3000];
+    let rule =
+        |baseline| VarianceConfig { samples: 4, baseline, two_sided: true, ..Default::default() };
+    let mut bench = Bench::new(0);
+    let verdicts =
+        [999_999, 1_000_000, 3_000_000, 3_000_001].map(|it| bench.judge(&intervals, &rule(it)));
+    assert_eq!(verdicts, [Variance::Fail, Variance::Pass, Variance::Pass, Variance::Fail]);
+}
+
+#[test]
+fn the_gap_left_by_a_lost_frame_is_no_interval() {
+    let mut bench = Bench::new(0);
+    bench.start(&VarianceConfig { samples: 3, baseline: 1, ..Default::default() });
+    bench.hello_after(5000);
+    bench.sequence += 1;
+    let verdicts = [10_000, 5000, 5000].map(|micros| bench.hello_after(micros));
+    assert_eq!(verdicts, [Variance::Pending, Variance::Pending, Variance::Pass]);
+}
+
+#[test]
+fn a_jittery_relay_fails_where_honest_links_pass() {
+    for (profile, expected) in
+        [(Profile::None, LinkState::Verified), (Profile::Secap, LinkState::Rejected)]
+    {
+        let mut net = paper_with(|config| config.profile = profile);
+        let variance = VarianceConfig { samples: 30, baseline: 100_000, ..Default::default() };
+        net.ask(Request::SetVariance { variance });
+        for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+            let mut rng = StdRng::seed_from_u64(5);
+            net.relay(from, to, Box::new(move |_, _| Some(rng.random_range(0..5) * MILLISECOND)))
+                .unwrap();
+        }
+        let decided = net.wait_until(5 * SECOND, |net| Ok(net.link("s1:4") == Some(expected)));
+        assert!(decided.unwrap(), "{profile}");
+
+        net.ask(Request::Block { port: port("s1:2") });
+        net.ask(Request::Unblock { port: port("s1:2") });
+        net.run(2 * SECOND);
+        assert_eq!(net.link("s1:2"), Some(LinkState::Verified));
+    }
+}
