@@ -9,6 +9,9 @@
 control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     @name(".host_meter")
     meter(PORTS, MeterType.packets) host_meter;
+    // Apart from the other, which an attacker might make a victim use up.
+    @name(".answer_meter")
+    meter(PORTS, MeterType.packets) answer_meter;
 
     bit<32> port = (bit<32>)meta.port;
     bool lock_mac = false;
@@ -38,7 +41,11 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
 
         if (meta.reason == Reason.NONE && (meta.metered || meta.unconfirmed)
                 && ENFORCED(RATE_LIMIT)) {
-            host_meter.execute_meter(port, colour);
+            if (meta.cause == Cause.PROBE_ANSWER) {
+                answer_meter.execute_meter(port, colour);
+            } else {
+                host_meter.execute_meter(port, colour);
+            }
             if (meta.metered && colour == V1MODEL_METER_COLOR_RED) {
                 meta.reason = Reason.RATE_LIMIT;
             }

@@ -109,7 +109,7 @@ impl Default for HostsConfig {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct MetersConfig {
-    /// New addresses, DHCP and answers to probes.
+    /// New addresses and DHCP; and as many answers to probes.
     pub host: u32,
     /// Discovery frames, outside vetting.
     pub discovery: u32,

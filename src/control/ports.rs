@@ -169,6 +169,7 @@ impl Controller {
         let burst = round.map_or(0, |_| self.burst_rate());
         let entries = [
             tables::host_meter(id.number, meters.host.saturating_mul(share)),
+            tables::answer_meter(id.number, meters.host),
             tables::discovery_meter(id.number, meters.discovery.saturating_add(burst)),
             tables::variance_rule(id.number, round.zip(Some(&self.defences.variance_rule))),
             tables::port_policy(id.number, Some(policy)),

@@ -85,3 +85,20 @@ fn a_replaced_machine_gets_its_predecessors_address() {
     net.readdress("x3", mac(9), &["10.0.0.1/24".parse().unwrap()]).unwrap();
     assert!(net.reaches("x3", "10.0.0.3"));
 }
+
+#[test]
+fn a_host_that_is_made_to_use_up_its_meter_can_still_answer() {
+    let mut net = greeted(false, |_| {});
+    // As if answering an attacker who asks from the DHCPv6 server's port number.
+    let reflected =
+        frames::udp((mac(1), ip("fe80::ff:fe00:1")), (mac(4), ip("fe80::4")), (53, 547), &[0; 20]);
+    for step in 0..1500 {
+        net.send("h1", &reflected).unwrap();
+        if step == 200 {
+            net.send("x3", &who_has(mac(1), "10.0.0.1")).unwrap();
+        }
+        net.run(MILLISECOND);
+    }
+    assert!(net.view("s1:1").drops["rate_limit"] > 1000);
+    assert_eq!(net.view("s1:1").mac, Some(mac(1)));
+}

@@ -194,7 +194,9 @@ impl Writer {
         self.put(tables::port_policy(port, Some(policy)));
         self.put(tables::variance_rule(port, Some((round, &variance))));
         // A meter that never refills does not depend on time.
-        for (slot, _) in [tables::host_meter(port, 1), tables::discovery_meter(port, 1)] {
+        for (slot, _) in [tables::host_meter, tables::answer_meter, tables::discovery_meter]
+            .map(|meter| meter(port, 1))
+        {
             let burst = self.traffic.pick(&[2, 100, 100]);
             self.put((slot, Some(Content::Rate { per_second: 0, burst })));
         }

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     config::{Mode, PortId, Trust},
-    pipeline::CONTROLLER_MAC,
+    pipeline::{CONTROLLER_MAC, Reason},
     wire::{Arp, MacAddr, Udp},
 };
 
@@ -69,7 +69,7 @@ impl Controller {
 
     /// The ports on which a client's message for `dst` may find a server.
     fn server_ports(&self, client: &PortId, dst: MacAddr) -> Vec<PortId> {
-        let checked = self.defences.enforced.has(crate::pipeline::Reason::RogueDhcp);
+        let checked = self.defences.enforced.has(Reason::RogueDhcp);
         let mut ports: Vec<_> = match self.hosts.station(dst) {
             _ if dst == CONTROLLER_MAC => Vec::new(),
             Some(station) => vec![&station.port],

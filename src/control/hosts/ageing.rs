@@ -2,7 +2,12 @@
 //!
 //! An open port's MAC and IPv4 locks never age: waiting must not earn an attacker a new address.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::{
+    net::{IpAddr, Ipv4Addr},
+    time::Duration,
+};
+
+use rand::RngExt;
 
 use super::{Address, Source};
 use crate::{
@@ -76,7 +81,9 @@ impl Controller {
         match self.hosts.address(ip) {
             Some(&Address { expires: Some(end), .. }) => self.timers.set(timer, end),
             Some(address) if self.ages(ip, address) => {
-                self.set_timer(timer, self.config.hosts.ageing);
+                // Spread out, or a busy port's answers would not all fit its meter.
+                let wait = self.config.hosts.ageing.mul_f64(self.rng.random_range(0.75..=1.0));
+                self.set_timer(timer, wait);
             }
             _ => self.timers.cancel(&timer),
         }
@@ -96,7 +103,7 @@ impl Controller {
     pub(in crate::control) fn age_now(&mut self, id: &PortId) {
         let ips = self.hosts.ips_at(id, |ip, address| self.ages(ip, address));
         // At half the meter's rate, or live hosts' answers would be lost.
-        let gap = std::time::Duration::from_secs(2) / self.config.meters.host.max(1);
+        let gap = Duration::from_secs(2) / self.config.meters.host.max(1);
         if ips.iter().all(|ip| !self.hosts.doubted.contains_key(ip)) {
             for (turn, ip) in (0..).zip(ips) {
                 self.hosts.doubted.insert(ip, 0);

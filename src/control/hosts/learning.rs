@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{Address, Source, Station};
 use crate::{
-    config::{Mode, PortId},
+    config::{Mode, PortId, SharedConfig},
     control::{
         Controller,
         api::{Role, Severity},
@@ -82,7 +82,7 @@ impl Controller {
         if self.hosts.station(mac).is_some_and(|station| station.port == *id) {
             return Ok(());
         }
-        let shares = |shared: &&crate::config::SharedConfig| shared.mac == Some(mac);
+        let shares = |shared: &&SharedConfig| shared.mac == Some(mac);
         if self.config.shared.iter().filter(shares).any(|shared| shared.ports.contains(id)) {
             let station = Station { port: id.clone(), source: Source::Shared, name: None };
             self.hosts.put_station(mac, Some(station));

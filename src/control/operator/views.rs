@@ -1,8 +1,11 @@
 //! The controller's state, as an operator sees it.
 
-use crate::control::{
-    Controller,
-    api::{HostView, LinkState, LinkView, PortView, Status, SwitchView},
+use crate::{
+    config::Mode,
+    control::{
+        Controller,
+        api::{HostView, LinkState, LinkView, PortView, Status, SwitchView},
+    },
 };
 
 impl Controller {
@@ -35,10 +38,7 @@ impl Controller {
             role: self.role(id),
             mode: self.mode(id),
             up: port.up,
-            mac: self
-                .hosts
-                .station_at(id)
-                .filter(|_| self.mode(id) != crate::config::Mode::MultiHost),
+            mac: self.hosts.station_at(id).filter(|_| self.mode(id) != Mode::MultiHost),
             ips: self.hosts.ips_at(id, |_, _| true),
             drops: port
                 .drops

@@ -13,7 +13,9 @@ use serde::Serialize;
 use super::{Attack, Needs, Run};
 use crate::{
     config::{Mode, PortId, Profile},
-    control::api::{HostView, LinkState, Origin, PortView, Request, Response, Severity, Status},
+    control::api::{
+        HostView, LinkState, Origin, PortView, Request, Response, Role, Severity, Status,
+    },
     lab::frames::Endpoint,
     pipeline::Reason,
     testbed::{Host, Network, Wait},
@@ -177,7 +179,7 @@ impl<'a> Stage<'a> {
             .into_iter()
             .filter(|view| self.spares.iter().any(|spare| spare.port == view.port))
         {
-            if view.role == crate::control::api::Role::Blocked {
+            if view.role == Role::Blocked {
                 self.net.request(Request::Unblock { port: view.port })?;
             }
         }

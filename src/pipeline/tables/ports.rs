@@ -123,9 +123,14 @@ fn meter(id: u32, port: PortNo, per_second: u32) -> Entry {
     (Slot::Meter { id, port }, Some(Content::Rate { per_second, burst: per_second }))
 }
 
-/// Limits new addresses, DHCP and answers to probes.
+/// Limits new addresses and DHCP.
 pub fn host_meter(port: PortNo, per_second: u32) -> Entry {
     meter(p4::HOST_METER, port, per_second)
+}
+
+/// Limits answers to the controller's probes.
+pub fn answer_meter(port: PortNo, per_second: u32) -> Entry {
+    meter(p4::ANSWER_METER, port, per_second)
 }
 
 pub fn discovery_meter(port: PortNo, per_second: u32) -> Entry {
