@@ -4,6 +4,7 @@ mod attack;
 mod change;
 mod check;
 mod dot;
+mod eval;
 mod manual;
 mod pipeline;
 mod replay;
@@ -39,6 +40,8 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Attack(attack::Command),
+    #[command(flatten)]
+    Eval(eval::Command),
     #[command(flatten)]
     Run(run::Command),
     #[command(flatten)]
@@ -116,6 +119,7 @@ pub fn main() -> ExitCode {
         Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
         Command::Attack(command) => command.run(&global),
+        Command::Eval(command) => command.run(&global),
         Command::Replay(command) => command.run(&global),
         Command::Pipeline(command) => command.run(&global),
         Command::Switch(command) => command.run(&global),

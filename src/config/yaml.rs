@@ -120,6 +120,11 @@ impl Document {
         Ok(Self { file: file.into(), text })
     }
 
+    /// With line feeds for line endings.
+    pub fn text(&self) -> &str {
+        &self.text
+    }
+
     /// Keys of structures are taken in any letter case, and with `-` for `_`.
     pub fn parse<T: DeserializeOwned>(&mut self) -> Result<T, FileError> {
         // A file caught while it is being saved must not pass for one that wants every default.

@@ -1,6 +1,7 @@
 //! Things to try on a testbed: attack scenarios, and the replay of captures.
 
 pub mod attacks;
+pub mod eval;
 pub mod frames;
 pub mod relay;
 pub mod replay;

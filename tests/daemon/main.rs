@@ -3,6 +3,7 @@
 mod browser;
 mod cli;
 mod doctor;
+mod eval;
 mod http;
 mod page;
 mod rig;

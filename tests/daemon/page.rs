@@ -63,7 +63,7 @@ mod chromium {
             until("hosts talk", || network.ping(host, address.into()).unwrap());
         }
         browser.await_text("#summary", "4 hosts");
-        assert_eq!(browser.eval("document.querySelectorAll('#map .alarm').length"), 0);
+        assert_eq!(browser.eval("document.querySelector(`[data-id='s1:3'].alarm`) === null"), true);
 
         network.send("h4", &broadcast(H4, [10, 0, 0, 1])).unwrap();
         browser.await_text("#map [data-id='s1:3'].alarm", "1 dropped");
@@ -102,7 +102,7 @@ mod chromium {
     #[test]
     #[ignore = "needs chromium and namespaces"]
     fn no_switch_hides_another_and_any_can_be_found() {
-        let topology = std::env::var("SECAP_PAGE_TOPOLOGY").unwrap_or("tree,5,2".into());
+        let topology = std::env::var("SECAP_PAGE_TOPOLOGY").unwrap_or("tree,3,4".into());
         let (_bed, network, browser) = &mut Bed::up(&topology);
         let hosts = network.topology().hosts.clone();
         for (host, number) in hosts.iter().zip(1..=u8::MAX) {

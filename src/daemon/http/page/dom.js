@@ -25,9 +25,13 @@ export function update(parent, children) {
 
 export const badge = (word) => html("span", { class: `badge ${word}` }, word);
 export const goto = (id, text = id) => html("button", { class: "goto", "data-id": id }, text);
-export const count = (number) => number.toLocaleString("en", { maximumFractionDigits: 2 });
+export const count = (number) => number.toLocaleString("en", { maximumFractionDigits: number < 100 ? 2 : 0 });
 
 // A thing's id is a switch's name, a port's name, or a link's two ports.
 export const linkId = (link) => `${link.a} ${link.b}`;
 export const switchOf = (port) => port.split(":")[0];
-export const dropped = (port) => Object.values(port.drops).reduce((sum, n) => sum + n, 0);
+
+/** Drops that say nothing against the sender: the port was not open yet. */
+const ROUTINE = ["unconfigured", "vetting"];
+export const dropped = (port) =>
+  Object.entries(port.drops).reduce((sum, [reason, n]) => sum + (ROUTINE.includes(reason) ? 0 : n), 0);

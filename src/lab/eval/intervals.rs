@@ -1,0 +1,156 @@
+//! Intervals between discovery frames: captured on a testbed, or read from a user's CSV.
+
+use std::{
+    path::Path,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Lab, ProgressBar};
+use crate::{
+    config::{Config, Document, PortId, Profile},
+    control::api::{Request, Response},
+    testbed::{Host, Network, Testbed, Topology},
+    wire::MacAddr,
+};
+
+pub const LINKS: [&str; 2] = ["honest", "relay"];
+pub const CAPTURE_INTERVAL: Duration = Duration::from_millis(25);
+const FEWEST: usize = 20;
+
+/// Microseconds, for each of [`LINKS`].
+pub type Intervals = [Vec<f64>; 2];
+
+/// Has s1 vet a cable on port 1 and a relay on port 2, and reads its clock for each frame.
+pub fn capture(lab: &Lab, wanted: usize, bar: &ProgressBar) -> Result<Intervals> {
+    let cable: [PortId; 2] = ["s1:1".parse()?, "s2:1".parse()?];
+    let spare = |number: u64| -> Result<Host> {
+        let (name, port) = (format!("x{number}"), format!("s{number}:2").parse()?);
+        Ok(Host { name, port, mac: MacAddr::from_bits(0x0200_0000_0000 + number), ips: vec![] })
+    };
+    let mut config = Config { profile: Profile::Secap, ..Config::default() };
+    (config.links.variance.samples, config.links.variance.interval) = (1000, CAPTURE_INTERVAL);
+    let mut topology =
+        Topology::new("intervals", vec![spare(1)?, spare(2)?], vec![cable.clone()], config)?;
+    topology.unplugged = vec![cable[0].clone()];
+    let mut bed = lab.testbed(topology)?;
+    bed.set_link(&cable[0], true)?;
+    for (from, to) in [("x1", "x2"), ("x2", "x1")] {
+        bed.relay(from, to, Box::new(|_, _| Some(Duration::ZERO)))?;
+    }
+
+    bar.set_length(wanted as u64);
+    let deadline = Instant::now() + CAPTURE_INTERVAL * wanted as u32 + Duration::from_secs(10);
+    let (mut intervals, mut last) = (Intervals::default(), [(0, 0); 2]);
+    while intervals.iter().any(|pool| pool.len() < wanted) && Instant::now() < deadline {
+        for ((pool, last), (count, time)) in
+            intervals.iter_mut().zip(&mut last).zip(progress(&mut bed)?)
+        {
+            // A frame that came and went between two readings gives no interval.
+            if count == last.0 + 1 && last.0 > 0 && time > last.1 && pool.len() < wanted {
+                pool.push((time - last.1) as f64);
+            }
+            *last = (count, time);
+        }
+        bar.set_position(intervals.iter().map(Vec::len).min().unwrap_or(0) as u64);
+        bed.wait(CAPTURE_INTERVAL / 4)?;
+    }
+    enough(intervals).context("the capture failed")
+}
+
+/// For ports 1 and 2 of s1: the intervals counted so far, and when the last frame came.
+fn progress(bed: &mut Testbed) -> Result<[(u64, u64); 2]> {
+    let request = Request::Registers { switch: "s1".parse()?, name: None, port: None };
+    let Response::Registers(cells) = bed.request(request)? else { bail!("no registers") };
+    let value = |port: u16, name: &str| -> Result<u64> {
+        let cell = cells.iter().find(|cell| cell.port.number == port && cell.name == name);
+        Ok(cell.with_context(|| format!("s1:{port} has no {name}"))?.value.parse()?)
+    };
+    let of = |port| anyhow::Ok((value(port, "vet_count")?, value(port, "vet_time")?));
+    Ok([of(1)?, of(2)?])
+}
+
+fn enough(intervals: Intervals) -> Result<Intervals> {
+    for (pool, link) in intervals.iter().zip(LINKS) {
+        ensure!(pool.len() >= FEWEST, "it has {} {link} intervals, of {FEWEST} needed", pool.len());
+    }
+    Ok(intervals)
+}
+
+pub fn read(file: &Path) -> Result<Intervals> {
+    parse(Document::read(file)?.text()).with_context(|| file.display().to_string())
+}
+
+fn parse(text: &str) -> Result<Intervals> {
+    const HEADER: &str = "interval_us";
+    let start =
+        text.lines().enumerate().find(|(_, line)| line.to_ascii_lowercase().contains(HEADER));
+    let (skipped, header) = start.context("it has no header line `link,interval_us`")?;
+    let delimiter =
+        *b";\t|,".iter().find(|&&mark| header.contains(char::from(mark))).unwrap_or(&b',');
+    let body = text.splitn(skipped + 1, '\n').last().unwrap_or_default();
+    let mut reader = csv::ReaderBuilder::new();
+    let mut reader = reader.delimiter(delimiter).flexible(true).from_reader(body.as_bytes());
+    let names = reader.headers()?.clone();
+    let plain = |cell: &str| cell.trim().trim_matches('"').to_ascii_lowercase();
+    let column = |name: &str| {
+        let found = names.iter().position(|given| plain(given) == name);
+        found.with_context(|| format!("line {} has no column `{name}`", skipped + 1))
+    };
+    let (link, interval) = (column("link")?, column(HEADER)?);
+
+    let mut intervals = Intervals::default();
+    for record in reader.records() {
+        let record = record?;
+        if record.iter().all(|cell| cell.trim().is_empty()) {
+            continue;
+        }
+        let line = skipped as u64 + record.position().map_or(0, csv::Position::line);
+        let [link, interval] = [link, interval].map(|at| plain(record.get(at).unwrap_or_default()));
+        let pool = LINKS.iter().position(|&known| known == link);
+        let pool =
+            pool.with_context(|| format!("line {line}: {link:?} is not `honest` or `relay`"))?;
+        // A whole number, since `25.000` means one thing in English and another in German.
+        let micros = interval.parse::<u32>().ok().filter(|&micros| micros > 0);
+        intervals[pool].push(f64::from(micros.with_context(|| {
+            format!(
+                "line {line}: {interval:?} is not a whole number of microseconds, such as 25013"
+            )
+        })?));
+        let spilt = record.iter().skip(names.len()).any(|cell| !cell.trim().is_empty());
+        ensure!(!spilt, "line {line} has more cells than the header");
+    }
+    enough(intervals)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn sample() -> String {
+        format!("link,interval_us\n{}", "honest,25000\nrelay,25013\n".repeat(FEWEST))
+    }
+
+    #[test]
+    fn a_spreadsheets_csv_means_the_same() {
+        let wanted = [vec![25_000.0; FEWEST], vec![25_013.0; FEWEST]];
+        let saved = format!("Run 7\n\n{};\n", sample().replace(',', "; ").to_uppercase());
+        assert_eq!(parse(&sample()).unwrap(), wanted);
+        assert_eq!(parse(&saved).unwrap(), wanted);
+    }
+
+    #[test]
+    fn a_doubtful_csv_is_refused_with_its_line() {
+        for (from, to, cause) in [
+            ("25013", "25.013", "line 3: \"25.013\" is not a whole number"),
+            ("25013", "25,013", "line 3 has more cells"),
+            ("relay", "fake", "line 3: \"fake\" is not"),
+            ("relay", "honest", "19 relay intervals"),
+            ("interval_us", "interval", "no header"),
+        ] {
+            let error = parse(&sample().replacen(from, to, 1)).unwrap_err().to_string();
+            assert!(error.contains(cause), "{error}");
+        }
+    }
+}

@@ -1,0 +1,53 @@
+//! Every attack against every profile.
+
+use anyhow::Result;
+use serde_json::Value;
+
+use super::{Experiment, Lab, ProgressBar, Section, Table};
+use crate::{
+    config::Profile,
+    lab::attacks::{self, Run, Stage},
+    testbed::{Memory, Network, Topology},
+};
+
+pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
+    let mut network: Box<dyn Network> = match lab.quick {
+        true => Box::new(Memory::start(Topology::paper())?),
+        false => Box::new(lab.testbed(Topology::paper())?),
+    };
+    let mut stage = Stage::new(&mut *network)?;
+    let mut table = Table::new("matrix", "attack");
+    table.columns.extend(Profile::ALL.iter().map(|profile| profile.as_str()));
+    let possible: Vec<_> = attacks::all().filter(|attack| stage.lacks(attack).is_none()).collect();
+    bar.set_length((possible.len() * Profile::ALL.len()) as u64);
+    for attack in possible {
+        bar.set_message(attack.name);
+        let mut row = vec![Value::from(attack.name)];
+        for &profile in Profile::ALL {
+            row.push(outcome(&stage.run(attack, profile)?).into());
+            bar.inc(1);
+        }
+        table.push(row.into());
+    }
+    let place = lab.pick("in the in-memory network, on virtual time", "with real frames");
+    Ok(Section {
+        name: Experiment::Matrix,
+        title: "Attacks against profiles",
+        method: format!(
+            "Each scenario of `secap attack` is played once under each profile, on the paper \
+             topology, {place}. It is stopped if it misses its goal and its victim keeps working."
+        ),
+        paper: "Each paper tries its own defence on the attacks that it was made for. A profile \
+                is our implementation of that defence, and not its authors' code.",
+        conclusions: Vec::new(),
+        tables: vec![table],
+    })
+}
+
+fn outcome(run: &Run) -> &'static str {
+    match run {
+        Run { succeeded: true, .. } => "SUCCEEDS",
+        Run { victim_reachable: false, .. } => "VICTIM CUT OFF",
+        _ => "stopped",
+    }
+}

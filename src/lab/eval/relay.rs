@@ -1,0 +1,70 @@
+//! Relays against their added delay, for every profile (LINK-GUARD figures 19 and 22).
+
+use anyhow::{Context, Result};
+use serde_json::json;
+
+use super::{
+    Experiment, Lab, ProgressBar, Section, Table, median,
+    plot::{Plot, Shape},
+};
+use crate::{
+    config::Profile,
+    lab::relay::{self, Case, Medium, Outcome},
+    testbed::Plan,
+};
+
+/// The figure that holds the time from a link's first discovery frame to its verdict.
+const TIME_TO_VERDICT: &str = "passed_after_us";
+
+pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
+    let trials = lab.pick(5, 20);
+    let delays = lab.pick(&[0, 1000, 10_000][..], &[0, 100, 300, 1000, 3000, 10_000]);
+    let kernel = lab.pick(&[Medium::Cable][..], &[Medium::Cable, Medium::Private, Medium::InBand]);
+    let media = kernel.iter().copied().chain(delays.iter().copied().map(Medium::UserSpace));
+    let cases: Vec<_> = media.map(|medium| Case { medium, loaded: false, trials }).collect();
+    bar.set_length((Profile::ALL.len() * cases.len()) as u64);
+
+    let mut links = Table::new("relay", "profile link trials refused_pct verdict_ms");
+    let mut delayed =
+        Table::new("relay-by-delay", "profile added_ms trials refused_pct verdict_ms");
+    for &profile in Profile::ALL {
+        bar.set_message(profile.as_str());
+        let plan = Plan::new(relay::topology(profile)?, lab.target)?;
+        let record = |Outcome { case, admitted, figures, .. }| {
+            let (table, link) = match case.medium {
+                Medium::Cable => (&mut links, json!("cable")),
+                Medium::Private => (&mut links, json!("kernel relay")),
+                Medium::InBand => (&mut links, json!("in-band relay")),
+                Medium::UserSpace(micros) => (&mut delayed, json!(micros as f64 / 1e3)),
+            };
+            let refused = 100.0 * (trials - admitted) as f64 / trials as f64;
+            let times = figures.iter().find(|(name, _)| name.ends_with(TIME_TO_VERDICT));
+            table.push(json!([
+                profile,
+                link,
+                trials,
+                refused,
+                times.map(|(_, times)| median(times) / 1e3)
+            ]));
+            bar.inc(1);
+        };
+        relay::measure(plan, &cases, record).with_context(|| format!("under {profile}"))?;
+    }
+    let columns = ["added_ms", "refused_pct", "profile"];
+    delayed.plots.push(Plot::new("Relays refused", Shape::Bars, columns));
+    Ok(Section {
+        name: Experiment::Relay,
+        title: "Relayed links",
+        method: format!(
+            "{trials} first attempts of each kind of link, between ports that have never had a \
+             host, on an idle network. The delay is added in each direction by a relay in user \
+             space, on top of its own. A kernel relay has a cable to itself; an in-band one is \
+             tunnelled through the network. The time to a verdict is a median, given where \
+             the round-trip check admitted the link."
+        ),
+        paper: "LINK-GUARD, figures 19 and 22: a link is validated in 26 to 30 ms, and fake links \
+                are detected down to 6 ms of latency, against 25 ms for ordinary discovery.",
+        conclusions: Vec::new(),
+        tables: vec![links, delayed],
+    })
+}
