@@ -8,13 +8,10 @@ use std::{
 };
 
 use anyhow::Result;
-use clap::{
-    Args, Subcommand, ValueEnum,
-    builder::{PossibleValuesParser, TypedValueParser},
-};
+use clap::{Args, Subcommand, ValueEnum};
 use serde_json::json;
 
-use super::{Global, print};
+use super::{Global, keyword, print};
 use crate::{
     config::{PortId, Profile},
     testbed::{self, Images, Network, Plan, Target, Testbed, Topology},
@@ -62,12 +59,10 @@ pub struct Up {
     #[arg(long, default_value = "paper")]
     topo: String,
     /// What each switch runs
-    #[arg(long, default_value_t, ignore_case = true,
-        value_parser = PossibleValuesParser::new(Target::ALL.iter().map(|target| target.as_str()))
-            .try_map(|word| word.parse::<Target>()))]
+    #[arg(long, default_value_t, value_parser = keyword(Target::ALL, Target::as_str))]
     target: Target,
     /// The defences to turn on [default: layered, unless the topology's file names others]
-    #[arg(long, value_name = "NAME")]
+    #[arg(long, value_name = "NAME", value_parser = keyword(Profile::ALL, Profile::as_str))]
     profile: Option<Profile>,
     /// Give each switch and host a container
     #[arg(long)]

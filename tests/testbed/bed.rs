@@ -109,6 +109,12 @@ impl Bed {
     }
 
     #[track_caller]
+    pub fn assert_no_drops(&self, port: &str) {
+        let port = self.port(port);
+        assert!(port["drops"].as_object().unwrap().is_empty(), "{port}");
+    }
+
+    #[track_caller]
     pub fn link_state(&self, end: &str) -> String {
         let links = self.json("links");
         let link =

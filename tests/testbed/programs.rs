@@ -46,12 +46,6 @@ fn await_lease(bed: &Bed, host: &str, reason: &str) -> String {
     address().unwrap()
 }
 
-#[track_caller]
-fn assert_no_drops(bed: &Bed, port: &str) {
-    let port = bed.port(port);
-    assert!(port["drops"].as_object().unwrap().values().all(|count| count == 0), "{port}");
-}
-
 fn dhclient_gets_a_lease_in_secure_mode(target: &str) {
     let bed = Bed::up(target, "paper");
     bed.secap("mode set s1 secure");
@@ -89,7 +83,7 @@ fn clients_lease_and_renew_from_dnsmasq(target: &str) {
     for (host, port, address) in [("desk1", "s2:2", &leased[0]), ("desk2", "s2:3", &leased[1])] {
         bed.await_ping(host, "10.0.0.1");
         assert_eq!(bed.port(port)["ips"], Value::from([address.as_str()]));
-        assert_no_drops(&bed, port);
+        bed.assert_no_drops(port);
     }
 }
 
@@ -108,36 +102,49 @@ fn slaac_works_from_radvd(target: &str) {
         bed.await_ping("gateway", address);
     }
     assert_has(&bed.sh("printer", "ip -6 route show default"), "via fe80::");
-    assert_no_drops(&bed, "s1:1");
-    assert_no_drops(&bed, "s2:4");
+    bed.assert_no_drops("s1:1");
+    bed.assert_no_drops("s2:4");
 }
 
 fn keepalived_fails_over(target: &str) {
     let bed = Bed::from_yaml(target, include_str!("../../testbed/routers.yaml"));
     let start = |router: &str, priority: u8| {
-        let config = format!(
-            "global_defs {{\n vrrp_version 3\n }}\n\
-             vrrp_instance gateway {{\n interface eth0\n virtual_router_id 7\n advert_int 0.3\n \
-             priority {priority}\n virtual_ipaddress {{\n 10.0.0.254/24\n }}\n }}\n"
+        let instance = |id: u8, option: &str| {
+            format!(
+                "vrrp_instance v{id} {{\n interface eth0\n {option}\n virtual_router_id {id}\n \
+                 advert_int 0.3\n priority {priority}\n virtual_ipaddress {{\n 10.0.0.{id}\n }}\n}}\n"
+            )
+        };
+        let instances = instance(253, "") + &instance(254, "use_vmac");
+        bed.write(
+            &format!("{router}.conf"),
+            &format!("global_defs {{\n vrrp_version 3\n}}\n{instances}"),
         );
-        bed.write(&format!("{router}.conf"), &config);
         let files = format!("-f $PWD/{router}.conf -p $PWD/{router}.pid -r $PWD/{router}.vrrp");
         bed.spawn(router, &format!("{router}.log"), &format!("keepalived -nlGP {files}"))
     };
-    let await_gateway = |mac: &str| {
-        until(&format!("the gateway is at {mac}"), || {
-            bed.pings("h1", "10.0.0.254")
-                && bed.sh("h1", "ip neighbour show 10.0.0.254").contains(mac)
+    let await_master = |router: &str, mac: &str| {
+        until(&format!("{router} answers for both addresses"), || {
+            let reached = |address: &str, mac: &str| {
+                bed.sh(router, "ip address").contains(address)
+                    && bed.pings("h1", address)
+                    && bed.sh("h1", &format!("ip neighbour show {address}")).contains(mac)
+            };
+            reached("10.0.0.253", mac) && reached("10.0.0.254", "00:00:5e:00:01:fe")
         })
     };
     let _routers = [start("r1", 200), start("r2", 100)];
-    await_gateway("02:00:00:00:01:01");
+    await_master("r1", "02:00:00:00:01:01");
     bed.secap("testbed link s1:1 down");
-    println!("{target}: failed over in {:?}", await_gateway("02:00:00:00:01:02"));
+    println!("{target}: failed over in {:?}", await_master("r2", "02:00:00:00:01:02"));
     bed.secap("testbed link s1:1 up");
-    await_gateway("02:00:00:00:01:01");
-    assert_no_drops(&bed, "s1:1");
-    assert_no_drops(&bed, "s2:1");
+    until("r2 has stepped down", || !bed.sh("r2", "ip address").contains("10.0.0.254"));
+    await_master("r1", "02:00:00:00:01:01");
+    for port in ["s1:1", "s2:1"].map(|port| bed.port(port)) {
+        // Linux sends IGMP reports from 0.0.0.0 while the virtual interface has no address.
+        let mut reasons = port["drops"].as_object().unwrap().keys();
+        assert!(reasons.all(|reason| reason == "ip_invalid"), "{port}");
+    }
 }
 
 fn a_host_with_lldpd_stays_reachable(target: &str) {

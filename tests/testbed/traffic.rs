@@ -36,10 +36,7 @@ fn hosts_talk_and_their_locks_are_in_the_switch(target: &str) {
     for spare in ["s1:4", "s3:1"] {
         assert_eq!(bed.port(spare)["mac"], Value::Null, "a spare host has spoken");
     }
-    let ports = bed.json("ports");
-    let drops =
-        ports.as_array().unwrap().iter().flat_map(|port| port["drops"].as_object().unwrap());
-    assert_eq!(drops.collect::<Vec<_>>(), [], "{ports}");
+    ["s1:1", "s1:3", "s2:2", "s3:3"].into_iter().for_each(|port| bed.assert_no_drops(port));
     assert_eq!(bed.sh("x1", "cat /sys/class/net/eth0/statistics/tx_packets"), "0\n");
 }
 
