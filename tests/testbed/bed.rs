@@ -277,3 +277,8 @@ pub fn fail(command: &mut Command) -> String {
 pub fn assert_has(text: &str, part: &str) {
     assert!(text.contains(part), "no {part:?} in:\n{text}");
 }
+
+/// A number from the environment, which turns a quick test into a long run.
+pub fn setting(name: &str, usual: u32) -> u32 {
+    std::env::var(name).map_or(usual, |number| number.parse().unwrap())
+}

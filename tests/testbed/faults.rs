@@ -19,7 +19,7 @@ use secap::{
     wire::MacAddr,
 };
 
-use crate::bed::{Bed, until};
+use crate::bed::{Bed, setting, until};
 
 crate::on_each_target! { "needs namespaces and ping":
     killing_the_controller_loses_no_ping_and_admits_no_spoofing,
@@ -103,7 +103,7 @@ fn killing_the_controller_loses_no_ping_and_admits_no_spoofing(target: &str) {
 
 /// Set SECAP_KILLS for a longer run.
 fn killing_the_controller_loses_nothing_acknowledged(target: &str) {
-    let kills = std::env::var("SECAP_KILLS").map_or(5, |count| count.parse().unwrap());
+    let kills = setting("SECAP_KILLS", 5);
     let bed = Bed::up(target, "paper");
     let (mut network, mut rng) = (bed.open(), StdRng::seed_from_u64(6));
     let mut count = 0_u32;

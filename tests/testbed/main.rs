@@ -3,6 +3,7 @@
 mod bed;
 mod docker;
 mod faults;
+mod floods;
 mod lifecycle;
 mod mininet;
 mod programs;
