@@ -5,7 +5,51 @@ use std::{collections::BTreeMap, time::Duration};
 use humantime_serde::Serde;
 use serde::{Deserialize, Serialize};
 
-use super::PortId;
+use super::{PortId, keywords};
+
+keywords! {
+    /// A check of links, or of the frames that discover them.
+    LinkCheck, "a link check" {
+        Signature = "signature",
+        Duplicate = "duplicate",
+        Flood = "flood",
+        PortType = "port_type",
+        Bidirectional = "bidirectional",
+        RoundTrip = "round_trip",
+        Variance = "variance",
+        FullSize = "full_size",
+        Bounce = "bounce",
+        Latency = "latency",
+        Stealth = "stealth",
+    }
+}
+
+keywords! {
+    /// What a link check's failure does.
+    Use, "a use of a check" {
+        Off = "off",
+        /// The check runs and raises an alert, but the link need not wait for it.
+        Alert = "alert",
+        Gate = "gate",
+    }
+}
+
+keywords! {
+    Discovery, "a discovery protocol" {
+        Lldp = "lldp",
+        Sldp = "sldp",
+    }
+}
+
+keywords! {
+    /// What is done for a time to a port that a gate catches out.
+    Penalty, "a penalty" {
+        None = "none",
+        /// It is left out of discovery.
+        Suspend = "suspend",
+        Block = "block",
+    }
+}
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
@@ -19,8 +63,23 @@ pub struct LinksConfig {
     /// The cabling plan. If it lists any cables, no others become links.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub plan: Vec<[PortId; 2]>,
+    /// These three overrule the profile.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub checks: BTreeMap<LinkCheck, Use>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub discovery: Option<Discovery>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub penalty: Option<Penalty>,
+    #[serde(with = "humantime_serde")]
+    pub penalty_time: Duration,
+    /// The forged, stale or copied discovery frames that a port may receive in one interval.
+    pub flood_limit: u32,
+    /// The largest packet that every link carries.
+    pub mtu: u16,
     pub round_trip: RoundTripConfig,
     pub variance: VarianceConfig,
+    pub sldp: SldpConfig,
+    pub stealth: StealthConfig,
 }
 
 impl Default for LinksConfig {
@@ -29,8 +88,16 @@ impl Default for LinksConfig {
             interval: Duration::from_secs(1),
             timeout: Duration::from_secs(6),
             plan: Vec::new(),
+            checks: BTreeMap::new(),
+            discovery: None,
+            penalty: None,
+            penalty_time: Duration::from_secs(30),
+            flood_limit: 4,
+            mtu: 1500,
             round_trip: RoundTripConfig::default(),
             variance: VarianceConfig::default(),
+            sldp: SldpConfig::default(),
+            stealth: StealthConfig::default(),
         }
     }
 }
@@ -89,10 +156,42 @@ impl Default for VarianceConfig {
     fn default() -> Self {
         Self {
             samples: 20,
-            baseline: 400_000_000,
+            baseline: 1_000_000_000,
             tolerance: 50,
             two_sided: false,
             interval: Duration::from_millis(15),
         }
+    }
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct SldpConfig {
+    /// Time between changes of the token.
+    #[serde(with = "humantime_serde")]
+    pub rotation: Duration,
+    /// How long a port that leads to no switch is sent frames.
+    #[serde(with = "humantime_serde")]
+    pub eligible: Duration,
+}
+
+impl Default for SldpConfig {
+    fn default() -> Self {
+        Self { rotation: Duration::from_secs(5), eligible: Duration::from_secs(5) }
+    }
+}
+
+/// SPV's probes.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct StealthConfig {
+    /// The mean time between the probes of a verified link.
+    #[serde(with = "humantime_serde")]
+    pub interval: Duration,
+}
+
+impl Default for StealthConfig {
+    fn default() -> Self {
+        Self { interval: Duration::from_secs(10) }
     }
 }

@@ -62,6 +62,7 @@ impl Config {
     fn from_document(mut document: Document) -> Result<Self, FileError> {
         let config: Self = document.parse()?;
         document.distinct_keys::<PortId>(&["ports"])?;
+        document.distinct_keys::<LinkCheck>(&["links", "checks"])?;
         document.distinct_keys::<PortId>(&["links", "round_trip", "bounds"])?;
         document.distinct_keys::<MacAddr>(&["dhcp", "static"])?;
         config.validate().map_err(|invalid| document.locate(invalid))?;

@@ -31,6 +31,14 @@ keywords! {
         Layered = "layered",
         /// The SECAP paper's: the source checks, and interval variance for links.
         Secap = "secap",
+        /// Signed discovery, port types and verified host moves.
+        Topoguard = "topoguard",
+        /// Two-way links, bounced and full-size probes, a fence on latency, and port blocking.
+        LinkGuard = "link-guard",
+        /// Discovery by SLDP, with its token, eligible ports and detectors.
+        Sldp = "sldp",
+        /// Probes that look like hosts' frames.
+        Spv = "spv",
         /// Plain learning and plain discovery.
         None = "none",
     }

@@ -242,6 +242,14 @@ impl Config {
                 }
             }
         }
+        let second = 1000 * MILLISECOND;
+        duration(&[&"links", &"penalty_time"], links.penalty_time, second..=YEAR)?;
+        number(&[&"links", &"flood_limit"], links.flood_limit, 1..=100_000)?;
+        number(&[&"links", &"mtu"], links.mtu, 576..=9000)?;
+        duration(&[&"links", &"sldp", &"rotation"], links.sldp.rotation, second..=HOUR)?;
+        duration(&[&"links", &"sldp", &"eligible"], links.sldp.eligible, second..=YEAR)?;
+        let probes = 10 * MILLISECOND..=24 * HOUR;
+        duration(&[&"links", &"stealth", &"interval"], links.stealth.interval, probes)?;
         self.check_round_trip()?;
         links.variance.validate()
     }

@@ -34,6 +34,10 @@ impl Controller {
         if state.state == SwitchState::Disconnected || !state.has_been_read() {
             return;
         }
+        if self.concerns_a_probe(&port, &report, frame) {
+            return;
+        }
+        self.watch_traffic(&port, &report, frame);
         match report.cause {
             Cause::Drop => self.dropped(&port, &report),
             _ if !self.ports.contains_key(&port) => {}

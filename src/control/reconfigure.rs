@@ -94,8 +94,9 @@ impl Controller {
     }
 
     fn apply_defences(&mut self, profile: Profile, variance: VarianceConfig) {
-        self.defences = Defences::of(profile, variance);
+        self.defences = Defences::of(profile, variance).with(&self.config.links);
         self.save_defences();
+        self.apply_discovery();
         for id in self.ports.keys().cloned().collect::<Vec<_>>() {
             self.touch(&id);
             self.trim(&id, None);

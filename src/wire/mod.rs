@@ -1,6 +1,7 @@
 //! Frames: parse and emit.
 
 mod arp;
+pub mod decoy;
 pub mod ethernet;
 pub mod lldp;
 mod mac;

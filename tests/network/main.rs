@@ -7,6 +7,7 @@ mod forwarding;
 mod guard;
 mod modes;
 mod moves;
+mod papers;
 mod real;
 mod restarts;
 mod round_trip;

@@ -1,23 +1,28 @@
-//! Finding cables: signed LLDP out of each port that might be one.
+//! Finding cables: LLDP or SLDP out of each port that might be one.
 
-mod auth;
+mod duplicate;
+mod flood;
+mod signature;
+mod sldp;
 
 use std::time::{Duration, SystemTime};
 
 use rand::RngExt;
 use sha2::{Digest, Sha256};
 
+pub use self::sldp::Tokens;
 use super::{
     Controller,
     api::{Role, Severity},
     timers::Timer,
 };
 use crate::{
-    config::{PortId, SwitchName},
+    config::{Discovery, LinkCheck, PortId, SwitchName},
     pipeline::{Report, p4::Message},
     wire::{
         MacAddr,
         lldp::{self, Lldp},
+        sldp::Sldp,
     },
 };
 
@@ -30,12 +35,25 @@ pub fn chassis(name: &SwitchName) -> MacAddr {
     MacAddr([0x0e, digest[0], digest[1], digest[2], digest[3], digest[4]])
 }
 
-/// The discovery frames that a port has sent.
+/// The discovery frames that a port has sent and received.
 #[derive(Default)]
 pub struct Hellos {
     sequence: u32,
-    fresh: auth::Fresh,
+    fresh: duplicate::Fresh,
+    flood: flood::Counter,
+    last_sent: Option<SystemTime>,
     last_out_of_turn: Option<SystemTime>,
+    /// When there was last a reason to think that it has a new cable.
+    prompted: Option<SystemTime>,
+}
+
+/// What a discovery frame of either protocol says.
+struct Hello {
+    from: PortId,
+    signed: bool,
+    nonce: u64,
+    /// Its nonce is known to those who have seen another port's frame.
+    guessable: bool,
 }
 
 impl Controller {
@@ -45,25 +63,33 @@ impl Controller {
         if last.is_some_and(|last| self.since(last) < OUT_OF_TURN) {
             return self.hello_soon(id);
         }
-        if let Some(port) = self.ports.get_mut(id) {
-            port.hellos.last_out_of_turn = Some(self.now);
+        if let Some(hellos) = self.ports.get_mut(id).map(|port| &mut port.hellos) {
+            (hellos.last_out_of_turn, hellos.prompted) = (Some(self.now), Some(self.now));
         }
         self.hello_due(id);
     }
 
     /// Leaves the switch a moment to take what has just been decided about the port.
     pub(super) fn hello_soon(&mut self, id: &PortId) {
+        if let Some(port) = self.ports.get_mut(id) {
+            port.hellos.prompted = Some(self.now);
+        }
         self.timers.advance(Timer::Hello(id.clone()), self.after(OUT_OF_TURN));
     }
 
     pub(super) fn hello_due(&mut self, id: &PortId) {
+        if self.suspended_until(id).is_none_or(|until| until <= self.now) {
+            self.lift_penalty(id);
+        }
         let Some(port) = self.ports.get(id).filter(|_| self.is_ready(&id.switch)) else { return };
+        let suspended_until = self.suspended_until(id);
         // A host has no use for these frames but to relay them.
         let has_host = port.settings.history && self.defences.port_history();
+        let is_ineligible = self.defences.discovery == Discovery::Sldp && !self.is_eligible(id);
         let silent = match self.role(id) {
             Role::Blocked => true,
             Role::Link => false,
-            Role::Edge | Role::Vetting => has_host,
+            Role::Edge | Role::Vetting => has_host || is_ineligible || suspended_until.is_some(),
         };
         if !silent && port.up != Some(false) {
             self.send_hello(id);
@@ -75,6 +101,9 @@ impl Controller {
             None => self.config.links.interval.mul_f64(self.rng.random_range(0.9..=1.0)),
         };
         self.set_timer(Timer::Hello(id.clone()), wait);
+        if let Some(until) = suspended_until {
+            self.timers.advance(Timer::Hello(id.clone()), until);
+        }
     }
 
     /// One of our frames, as the port would send it, unsigned.
@@ -91,41 +120,92 @@ impl Controller {
     }
 
     fn send_hello(&mut self, id: &PortId) {
-        let (nonce, expires) = (self.rng.random(), self.after(self.config.links.timeout));
-        let Some(hellos) = self.ports.get_mut(id).map(|port| &mut port.hellos) else { return };
+        let hello = match self.defences.discovery {
+            Discovery::Lldp => self.lldp_hello(id),
+            Discovery::Sldp => self.sldp_hello(id, self.defences.runs(LinkCheck::Signature)),
+        };
+        let expires = self.after(self.config.links.timeout);
+        let (Some((frame, nonce)), Some(port)) = (hello, self.ports.get_mut(id)) else { return };
+        port.hellos.fresh.issue(nonce, expires);
+        port.hellos.last_sent = Some(self.now);
+        self.send(id, frame);
+    }
+
+    fn lldp_hello(&mut self, id: &PortId) -> Option<(Vec<u8>, u64)> {
+        let hellos = &mut self.ports.get_mut(id)?.hellos;
         hellos.sequence = hellos.sequence.wrapping_add(1);
-        hellos.fresh.issue(nonce, self.now, expires);
-        let sequence = hellos.sequence;
-        let hello = auth::sign(&self.key, self.lldp(id, Message::Hello, sequence, nonce));
-        self.send(id, hello.emit(id.switch.as_str()));
+        let (sequence, nonce) = (hellos.sequence, self.rng.random());
+        let hello = signature::sign(&self.key, self.lldp(id, Message::Hello, sequence, nonce));
+        Some((hello.emit(id.switch.as_str()), nonce))
+    }
+
+    fn read_lldp(&self, frame: &[u8]) -> Option<Hello> {
+        let lldp = Lldp::parse(frame)?;
+        Some(Hello {
+            from: self.by_chassis.get(&lldp.chassis)?.port(lldp.port),
+            signed: self.defences.runs(LinkCheck::Signature)
+                && signature::is_signed(&self.key, &lldp),
+            nonce: lldp.nonce,
+            guessable: false,
+        })
     }
 
     pub(super) fn hello_heard(&mut self, to: &PortId, report: &Report, frame: &[u8]) {
-        let hello = Lldp::parse(frame);
-        let origin =
-            hello.and_then(|hello| Some(self.by_chassis.get(&hello.chassis)?.port(hello.port)));
-        let (Some(hello), Some(from)) =
-            (hello, origin.filter(|from| self.ports.contains_key(from)))
-        else {
+        if self.suspended_until(to).is_some() {
+            return;
+        }
+        let is_sldp = Sldp::parse(frame).is_some();
+        if is_sldp != (self.defences.discovery == Discovery::Sldp) {
+            // It may have been on its way when the protocol was changed.
+            self.is_flood(to);
+            return;
+        }
+        let hello = if is_sldp { self.read_sldp(frame) } else { self.read_lldp(frame) };
+        let Some(hello) = hello.filter(|hello| self.ports.contains_key(&hello.from)) else {
+            self.is_flood(to);
             let message = format!("discovery from {}, which is no port of ours", report.mac);
             return self.tell_once(Severity::Warning, "lldp_unknown", to, message);
         };
-        if self.defences.authenticate {
-            if !auth::is_signed(&self.key, &hello) {
-                let message = format!("discovery that names {from} has a wrong signature");
-                return self.tell_once(Severity::Alert, "lldp_forged", to, message);
+        let from = &hello.from;
+        let fault = if !hello.signed && self.defences.runs(LinkCheck::Signature) {
+            let message = format!("discovery that names {from} has a wrong signature");
+            Some((LinkCheck::Signature, "lldp_forged", message))
+        } else if !self.is_fresh(&hello, to) {
+            let message = format!("discovery from {from} is stale, or was heard before");
+            Some((LinkCheck::Duplicate, "lldp_replayed", message))
+        } else {
+            None
+        };
+        if let Some((check, kind, message)) = &fault {
+            if self.defences.runs(*check) {
+                self.tell_once(Severity::Alert, kind, to, message.clone());
             }
-            let port = self.ports.get_mut(&from);
-            if !port.is_some_and(|port| port.hellos.fresh.spend(hello.nonce, self.now)) {
-                let message = format!("discovery from {from} is stale, or was heard before");
-                return self.tell_once(Severity::Alert, "lldp_replayed", to, message);
+            // A forged frame is not a fresh one either.
+            let refused = self.defences.gates(*check) || self.defences.gates(LinkCheck::Duplicate);
+            if self.is_flood(to) || refused {
+                return;
             }
         }
-        if from == *to {
+        if from == to {
             let message = "the port hears its own discovery frames".into();
             return self.tell_once(Severity::Warning, "lldp_reflected", to, message);
         }
-        self.link_heard(&from, to, report);
+        if !self.link_heard(from, to, report) {
+            return;
+        }
+        match fault {
+            Some((check, _, message)) => self.flag(to, check, &message),
+            None if self.defences.discovery == Discovery::Sldp => self.time_hello(from),
+            None => {}
+        }
+    }
+
+    /// SLDP's frames are all alike, so only the last one that was sent can be timed.
+    fn time_hello(&mut self, from: &PortId) {
+        let hellos = self.ports.get(from).map(|port| &port.hellos);
+        if let Some(sent) = hellos.filter(|it| it.fresh.all_heard()).and_then(|it| it.last_sent) {
+            self.show_transit(from, self.since(sent));
+        }
     }
 
     pub(super) fn neighbour_heard(&mut self, id: &PortId, report: &Report, frame: &[u8]) {

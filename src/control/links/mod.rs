@@ -1,8 +1,16 @@
 //! A link's life: heard, vetted, then verified or rejected, until it falls silent.
 //! Each check is a file of its own, and `vetting` combines their verdicts.
 
+mod bidirectional;
+mod bounce;
+mod full_size;
+mod latency;
+mod penalty;
 mod plan;
+mod port_type;
+mod probe;
 mod round_trip;
+mod stealth;
 mod variance;
 mod vetting;
 
@@ -17,7 +25,8 @@ use super::{
 };
 use crate::{
     config::{PortId, Profile},
-    pipeline::Report,
+    pipeline::{Cause, Report},
+    wire::MacAddr,
 };
 
 /// A link's two ports, the lesser first.
@@ -63,6 +72,20 @@ pub struct Link {
     /// The checks that are running.
     variance: Option<variance::Check>,
     round_trip: Option<round_trip::Check>,
+    probing: Option<probe::Probing>,
+    /// Every check that is on has been started, as far as it can be.
+    caught_up: bool,
+}
+
+/// What the checks remember of traffic that belongs to no one link.
+#[derive(Default)]
+pub struct Watch {
+    /// The sources of the probes that are on their way, until they expire.
+    probes: BTreeMap<MacAddr, (LinkId, SystemTime)>,
+    models: stealth::Models,
+    bursts: variance::Bursts,
+    /// An unknown source that has come in by a link's port, and may yet be learned.
+    strangers: BTreeMap<PortId, MacAddr>,
 }
 
 #[derive(Clone, Copy)]
@@ -83,7 +106,13 @@ impl Link {
             holds_ports: false,
             variance: None,
             round_trip: None,
+            probing: None,
+            caught_up: false,
         }
+    }
+
+    fn is_heard_both_ways(&self) -> bool {
+        self.heard.iter().all(Option::is_some)
     }
 }
 
@@ -99,15 +128,26 @@ impl Controller {
         self.links.get_mut(id)
     }
 
+    /// Whether the port itself hears the far end of its link, and is not merely named by it.
+    fn has_received(&self, end: &PortId) -> bool {
+        self.link_at(end).is_some_and(|(id, link)| link.heard[1 - id.side(end)].is_some())
+    }
+
+    fn is_in_touch(&self, id: &LinkId) -> bool {
+        id.ends().iter().all(|end| self.is_ready(&end.switch))
+    }
+
     /// The role that links give a port, if any. Only a port that has itself received our frames
     /// is closed for vetting, so nobody can close another's.
     pub(super) fn link_role(&self, id: &PortId) -> Option<Role> {
+        if self.is_blocked_for_a_time(id) {
+            return Some(Role::Blocked);
+        }
         let planned = self.planned_peer(id).map(|_| Role::Vetting);
-        let Some((link_id, link)) = self.link_at(id) else { return planned };
-        let received = link.heard[1 - link_id.side(id)].is_some();
+        let Some((_, link)) = self.link_at(id) else { return planned };
         match link.state {
             LinkState::Verified => Some(Role::Link),
-            _ if received || link.holds_ports => Some(Role::Vetting),
+            _ if self.has_received(id) || link.holds_ports => Some(Role::Vetting),
             _ => planned,
         }
     }
@@ -156,6 +196,7 @@ impl Controller {
         let was = std::mem::replace(&mut link.state, state);
         if state != LinkState::Verified {
             (link.on_tree, link.variance, link.round_trip) = (false, None, None);
+            link.probing = None;
         }
         if (was == LinkState::Verified) != (state == LinkState::Verified) {
             self.stale.topology = true;
@@ -168,16 +209,17 @@ impl Controller {
         }
     }
 
-    /// A discovery frame from `from` has reached `to`.
-    pub(super) fn link_heard(&mut self, from: &PortId, to: &PortId, report: &Report) {
+    /// A discovery frame from `from` has reached `to`. Says whether they may be a link.
+    pub(super) fn link_heard(&mut self, from: &PortId, to: &PortId, report: &Report) -> bool {
         let id = LinkId::new(from, to);
         if !self.may_link(&id, to) {
-            return;
+            return false;
         }
         let heard = Heard { last: self.now, missed: 0 };
-        let Some(link) = self.links.get_mut(&id) else { return };
+        let Some(link) = self.links.get_mut(&id) else { return false };
         let is_news = link.heard[id.side(from)].replace(heard).is_none();
         let is_one_way = link.heard[id.side(to)].is_none();
+        let is_behind = link.state == LinkState::Verified && (is_news || !link.caught_up);
         if is_news {
             self.touch_link(&id);
             if is_one_way {
@@ -185,7 +227,33 @@ impl Controller {
             }
             self.consider(&id);
         }
+        if is_behind && self.is_in_touch(&id) {
+            self.catch_up(&id);
+        }
         self.variance_reported(&id, to, report);
+        true
+    }
+
+    /// Takes the report of a frame that is one of our own probes, and says whether it was.
+    pub(super) fn concerns_a_probe(&mut self, at: &PortId, report: &Report, frame: &[u8]) -> bool {
+        match report.cause {
+            Cause::LinkProbe | Cause::Bounce => {
+                self.probe_caught(at, report, frame);
+                true
+            }
+            Cause::Drop | Cause::Learn | Cause::Service | Cause::Stranger => {
+                self.probe_strayed(at, report)
+            }
+            _ => false,
+        }
+    }
+
+    /// Shows the checks a report of some host's frame.
+    pub(super) fn watch_traffic(&mut self, at: &PortId, report: &Report, frame: &[u8]) {
+        self.watch_port_type(at, report);
+        if matches!(report.cause, Cause::Learn | Cause::Service) {
+            self.observe(at, frame);
+        }
     }
 
     /// Makes room for a link that has been heard at `to`, if it may have any.
@@ -202,8 +270,11 @@ impl Controller {
                 _ if port.settings.history && self.defences.port_history() => {
                     format!("{end} has had a host; `secap unlock {end}` lets it become a link")
                 }
-                // One that is only being vetted keeps its ports too, until it falls silent.
-                Some((other, link)) if link.state != LinkState::Down => {
+                // One that is only being vetted keeps its ports too, until it falls silent; but
+                // not a port that it merely names, which any forger can do.
+                Some((other, link))
+                    if link.state == LinkState::Verified || self.has_received(end) =>
+                {
                     format!("{end} is already part of {other}")
                 }
                 _ => continue,
@@ -258,11 +329,12 @@ impl Controller {
         self.tell(severity, "link_down", end, format!("{id} is down: {cause}"));
     }
 
-    /// The end of a hold, or of a back-off.
+    /// The end of a hold, of a back-off, or of the wait to hear the other direction.
     pub(super) fn link_timer(&mut self, id: &LinkId) {
         match self.touch_link(id) {
             Some(link) if link.state == LinkState::Down => link.holds_ports = false,
-            _ => self.consider(id),
+            Some(link) if link.state == LinkState::Rejected => self.consider(id),
+            _ => self.other_direction_overdue(id),
         }
     }
 
@@ -286,7 +358,9 @@ impl Controller {
             };
             let trusted = profile == Profile::None
                 || [profile, Profile::Layered].contains(&link.verified_under);
-            if link.state == LinkState::Verified && trusted && self.is_planned(&id) {
+            let stays = trusted && self.is_planned(&id) && !self.owes_a_gate(&id);
+            if link.state == LinkState::Verified && stays {
+                self.links.entry(id).and_modify(|link| link.caught_up = false);
                 continue;
             }
             // As if it were new, so that its ports' history counts.

@@ -1,18 +1,33 @@
 //! The interval-variance check (SECAP 3.2). Both ends send a steady burst, and each switch
 //! judges the intervals that it receives.
 
+use std::collections::VecDeque;
+
 use rand::RngExt;
 
 use super::{LinkId, vetting::check};
 use crate::{
-    config::PortId,
-    control::{Controller, api::Verdict, profile::Use, timers::Timer},
+    config::{LinkCheck, PortId},
+    control::{
+        Controller,
+        api::{LinkState, Verdict},
+        timers::Timer,
+    },
     pipeline::{Report, Variance},
 };
 
-pub const NAME: &str = "variance";
+const NAME: &str = LinkCheck::Variance.as_str();
 /// The most rounds that failures can make a link pass in a row.
 const MOST_ROUNDS: u32 = 8;
+/// More bursts at once than this could swamp the controller when a large network starts.
+const MOST_BURSTS: usize = 8;
+
+/// The links that are being measured, and those that wait their turn.
+#[derive(Default)]
+pub struct Bursts {
+    running: Vec<LinkId>,
+    waiting: VecDeque<LinkId>,
+}
 
 pub struct Check {
     /// Names this measurement in the switches.
@@ -25,10 +40,50 @@ pub struct Check {
 }
 
 impl Controller {
+    pub(super) fn start_variance(&mut self, id: &LinkId) {
+        if !self.watch.bursts.waiting.contains(id) {
+            self.watch.bursts.waiting.push_back(id.clone());
+        }
+        self.admit_bursts();
+    }
+
+    fn admit_bursts(&mut self) {
+        for id in std::mem::take(&mut self.watch.bursts.running) {
+            let in_touch = self.is_in_touch(&id);
+            let Some(link) = self.links.get_mut(&id).filter(|link| link.variance.is_some()) else {
+                continue;
+            };
+            if in_touch {
+                self.watch.bursts.running.push(id);
+            } else {
+                // That is no fault of the link's, so it starts again later.
+                link.variance = None;
+                self.touch_link(&id);
+                self.watch.bursts.waiting.push_back(id);
+            }
+        }
+        for _ in 0..self.watch.bursts.waiting.len() {
+            let has_room = self.watch.bursts.running.len() < MOST_BURSTS;
+            let Some(id) = self.watch.bursts.waiting.pop_front_if(|_| has_room) else { return };
+            let is_due = self.links.get(&id).is_some_and(|link| {
+                let is_live = link.is_heard_both_ways() && link.state != LinkState::Rejected;
+                is_live && link.variance.is_none()
+            });
+            if !is_due || !self.awaits(&id, LinkCheck::Variance) {
+                continue;
+            } else if self.is_in_touch(&id) {
+                self.start_burst(&id);
+                self.watch.bursts.running.push(id);
+            } else {
+                self.watch.bursts.waiting.push_back(id);
+            }
+        }
+    }
+
     /// A link must make up for each failure with one more pass in a row. Otherwise one that passes
     /// now and then by luck would only have to keep trying.
-    pub(super) fn start_variance(&mut self, id: &LinkId) {
-        let gates = self.defences.variance == Use::Gate;
+    fn start_burst(&mut self, id: &LinkId) {
+        let gates = self.defences.gates(LinkCheck::Variance);
         let owed = if gates { self.failures(id).min(MOST_ROUNDS - 1) } else { 0 };
         self.start_round(id, owed);
     }
@@ -54,6 +109,7 @@ impl Controller {
     }
 
     pub(super) fn variance_sent(&mut self, id: &LinkId) {
+        self.admit_bursts();
         let rule = self.defences.variance_rule;
         // The switches may take a moment to get the rule, and some frames may be lost.
         let allowance = 2 * (4 * rule.samples + 2 * self.burst_rate());
@@ -98,5 +154,6 @@ impl Controller {
         ];
         let verdict = if passed { Verdict::Pass } else { Verdict::Fail };
         self.record(id, NAME, check(verdict, evidence, &figures));
+        self.admit_bursts();
     }
 }

@@ -104,6 +104,7 @@ impl Controller {
         self.hosts.clear_port(id, |source| source != Source::Declared);
         self.forget_clients(id);
         self.throttle.retain(|(port, _), _| port != id);
+        self.lift_penalty(id);
         self.revoke_locks(id);
         let has_host = !self.hosts.macs_at(id).is_empty();
         if let Some(port) = self.touch(id) {
@@ -130,6 +131,7 @@ impl Controller {
             self.link_lost_at(id, "its port is blocked");
             self.tell(Severity::Warning, "blocked", id, "the port is blocked".into());
         } else {
+            self.lift_penalty(id);
             self.hello_soon(id);
             self.tell(Severity::Info, "unblocked", id, "the port is no longer blocked".into());
         }

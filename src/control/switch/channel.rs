@@ -28,6 +28,7 @@ pub enum Purpose {
     Audit,
     Query(u64),
     Tokens(LinkId),
+    Probe(LinkId),
 }
 
 #[derive(Default)]
@@ -135,6 +136,7 @@ impl Controller {
             Purpose::Audit => self.port_audited(id, registers),
             Purpose::Query(query) => self.registers_read(query, id, registers),
             Purpose::Tokens(link) => self.tokens_installed(&link, &registers),
+            Purpose::Probe(link) => self.probe_registers_read(&link, id, &registers),
         }
     }
 

@@ -69,7 +69,9 @@ impl Memory {
             End::Host(host) => self.reach_host(host, frame),
             End::Port(switch, port) => {
                 if let Some(outcome) = self.process(switch, port, &frame.bytes) {
-                    self.emit(switch, outcome, frame.hops + 1);
+                    // A link probe goes to and fro, as often as its switches' counters allow.
+                    let is_returned = matches!(outcome.frames[..], [(out, _)] if out == port);
+                    self.emit(switch, outcome, frame.hops + usize::from(!is_returned));
                 }
             }
         }

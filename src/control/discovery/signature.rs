@@ -1,14 +1,9 @@
-//! Signing discovery frames, and accepting each only once.
-
-use std::{collections::VecDeque, time::SystemTime};
+//! Signing LLDP with an HMAC (TopoGuard), so that no host can make up a discovery frame.
 
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
 use crate::{control::io::Key, wire::lldp::Lldp};
-
-/// Frames that a port may have in flight: a burst's worth on a slow link.
-const OUTSTANDING: usize = 128;
 
 fn hmac(key: &Key, lldp: &Lldp) -> Hmac<Sha256> {
     Hmac::<Sha256>::new_from_slice(&key.0)
@@ -28,30 +23,8 @@ pub fn is_signed(key: &Key, lldp: &Lldp) -> bool {
     hmac(key, lldp).verify_slice(&lldp.proof).is_ok()
 }
 
-/// The nonces of a port's frames that have been sent and not yet heard, oldest first.
-#[derive(Default)]
-pub struct Fresh(VecDeque<(u64, SystemTime)>);
-
-impl Fresh {
-    pub fn issue(&mut self, nonce: u64, now: SystemTime, expires: SystemTime) {
-        self.0.retain(|&(_, expires)| now < expires);
-        if self.0.len() == OUTSTANDING {
-            self.0.pop_front();
-        }
-        self.0.push_back((nonce, expires));
-    }
-
-    /// Uses a nonce up, with all older ones: a cable does not reorder.
-    pub fn spend(&mut self, nonce: u64, now: SystemTime) -> bool {
-        let found = self.0.iter().position(|&(issued, expires)| issued == nonce && now < expires);
-        found.map(|index| self.0.drain(..=index)).is_some()
-    }
-}
-
 #[cfg(test)]
 mod tests {
-    use std::time::Duration;
-
     use super::*;
     use crate::wire::MacAddr;
 
@@ -80,15 +53,5 @@ mod tests {
         ] {
             assert!(!is_signed(&key, &forged));
         }
-    }
-
-    #[test]
-    fn a_nonce_is_good_once_and_not_for_long() {
-        let at = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
-        let mut fresh = Fresh::default();
-        (1..=3).for_each(|nonce| fresh.issue(nonce, at(0), at(5)));
-        assert!(fresh.spend(2, at(1)));
-        assert!(!fresh.spend(2, at(1)) && !fresh.spend(1, at(1)));
-        assert!(!fresh.spend(3, at(5)));
     }
 }
