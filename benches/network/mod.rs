@@ -2,7 +2,6 @@
 
 use std::net::Ipv4Addr;
 
-use etherparse::PacketBuilder;
 use secap::{
     config::Mode,
     p4rt::v1::Update,
@@ -63,11 +62,14 @@ pub fn updates(source: Source, hosts: u32, port_of: impl Fn(u32) -> u16) -> Vec<
     entries.iter().map(|(slot, content)| slot.update(false, content.as_ref())).collect()
 }
 
-/// The shortest Ethernet frame, holding UDP.
+/// The shortest Ethernet frame, holding UDP. No switch looks at its checksums, so it has none.
 pub fn frame(from: u32, to: u32) -> [u8; 60] {
-    let ethernet = PacketBuilder::ethernet2(mac(from).0, mac(to).0);
     let mut frame = [0; 60];
-    let udp = ethernet.ipv4(ip(from).octets(), ip(to).octets(), 64).udp(9, 9);
-    udp.write(&mut &mut frame[..], &[0; 18]).unwrap();
+    frame[..6].copy_from_slice(&mac(to).0);
+    frame[6..12].copy_from_slice(&mac(from).0);
+    frame[12..26].copy_from_slice(&[8, 0, 0x45, 0, 0, 46, 0, 0, 0, 0, 64, 17, 0, 0]);
+    frame[26..30].copy_from_slice(&ip(from).octets());
+    frame[30..34].copy_from_slice(&ip(to).octets());
+    frame[34..42].copy_from_slice(&[0, 9, 0, 9, 0, 26, 0, 0]);
     frame
 }

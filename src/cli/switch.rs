@@ -17,6 +17,9 @@ use tracing_subscriber::EnvFilter;
 use super::Global;
 use crate::softswitch::{Options, Server, ServerTls};
 
+/// The pipeline takes one frame at a time, so more threads would only wait for it.
+const MAX_DEFAULT_THREADS: NonZero<usize> = NonZero::new(4).unwrap();
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Run the embedded switch on Linux interfaces
@@ -53,7 +56,7 @@ pub struct Switch {
     /// Admit only clients with a certificate from this PEM authority
     #[arg(long, value_name = "FILE", requires = "tls_cert")]
     tls_client_ca: Option<PathBuf>,
-    /// Threads to spread the ports over [default: half the cores, at most 4]
+    /// Threads to spread the ports over [default: one for each core, at most 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZero<usize>>,
     /// Start although an interface is missing, and attach it when it appears
@@ -99,8 +102,7 @@ async fn serve(options: Options) -> Result<()> {
 impl From<Switch> for Options {
     fn from(switch: Switch) -> Self {
         let tls = switch.tls_cert.zip(switch.tls_key);
-        let cores = thread::available_parallelism().map_or(1, NonZero::get);
-        let threads = NonZero::new((cores / 2).min(4)).unwrap_or(NonZero::<usize>::MIN);
+        let cores = thread::available_parallelism().unwrap_or(NonZero::<usize>::MIN);
         Self {
             ports: switch.interfaces,
             address: switch.grpc_addr,
@@ -111,7 +113,7 @@ impl From<Switch> for Options {
                 key,
                 client_ca: switch.tls_client_ca,
             }),
-            threads: switch.threads.unwrap_or(threads),
+            threads: switch.threads.unwrap_or(cores.min(MAX_DEFAULT_THREADS)),
             wait_for_interfaces: switch.wait_for_interfaces,
         }
     }

@@ -19,8 +19,8 @@ pub struct Slot(pub u16);
 /// An index into [`Program::code`].
 pub type Address = u32;
 
-/// A table key, mask or parameter list. Most fit in one word, which then needs no pointer.
-pub type Words = SmallVec<[u128; 1]>;
+/// A table key, mask or parameter list. Most are short, and then need no pointer.
+pub type Words = SmallVec<[u128; 3]>;
 
 /// `dst = (a ∘ b) & mask`. p4c masks nearly every result, so the mask is part of the instruction.
 #[derive(Debug, Clone, Copy)]
@@ -115,8 +115,8 @@ pub struct Program {
     pub standard: Standard,
     pub errors: ParserErrors,
     pub headers: Vec<Header>,
-    /// Indices into `headers`, in the deparser's order.
-    pub emitted: Vec<u16>,
+    /// In the deparser's order, each index into `headers` with that header's `valid`.
+    pub emitted: Vec<(u16, Slot)>,
 
     pub tables: Vec<Table>,
     pub registers: Vec<Array>,
@@ -249,7 +249,7 @@ pub struct TableAction {
     pub on_miss: Address,
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Call {
     /// An index into [`Table::actions`].
     pub action: usize,

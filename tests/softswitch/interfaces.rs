@@ -8,7 +8,15 @@ use std::{
     thread,
 };
 
-use nix::sys::socket::{self, MsgFlags, sockopt};
+use etherparse::PacketBuilder;
+use nix::{
+    sys::{
+        signal::{Signal, kill},
+        socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, sockopt},
+        time::TimeVal,
+    },
+    unistd::Pid,
+};
 use secap::p4rt::{Client, Event, PortWatch};
 
 use crate::{
@@ -69,6 +77,42 @@ fn tcp_crosses_with_offloads_on_off_and_mixed() {
     bench.assert_tcp_works();
     bench.hosts[0].sh("ethtool -K eth0 tx off gso off");
     bench.assert_tcp_works();
+}
+
+#[test]
+#[ignore = "needs root, ip and ethtool"]
+fn tcp_segments_that_were_sent_as_one_arrive_as_they_came() {
+    let bench = Bench::forwarding(&[]);
+    bench.net.sh("ethtool -K p2 tx off");
+    let (sender, (family, kind)) =
+        (bench.hosts[0].sender(), (AddressFamily::Packet, SockType::Raw));
+    let open = || socket::socket(family, kind, SockFlag::SOCK_CLOEXEC, SockProtocol::EthAll);
+    let tap = bench.hosts[1].enter(open).unwrap();
+    socket::setsockopt(&tap, sockopt::ReceiveTimeout, &TimeVal::new(60, 0)).unwrap();
+
+    let segment = |number: u32| {
+        let ethernet = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 9]);
+        let tcp = ethernet.ipv6([1; 16], [3; 16], 64).tcp(5, 6, number * 999, 8).ack(1);
+        let (tcp, mut frame) = (if number % 5 == 4 { tcp.psh() } else { tcp }, Vec::new());
+        tcp.write(&mut frame, &[number as u8; 999]).unwrap();
+        frame
+    };
+    let switch = Pid::from_raw(bench.switch.process.0.id() as i32);
+    for tag in [&[][..], &[0x81, 0, 0, 7]] {
+        // So that the switch finds them all waiting.
+        kill(switch, Signal::SIGSTOP).unwrap();
+        for frame in (0..20).map(segment) {
+            let frame = [&frame[..12], tag, &frame[12..]].concat();
+            socket::send(sender.as_raw_fd(), &frame, MsgFlags::empty()).unwrap();
+        }
+        kill(switch, Signal::SIGCONT).unwrap();
+        // The tap gets the tag as metadata.
+        for frame in (0..20).map(segment) {
+            let mut buffer = [0; 2000];
+            let length = socket::recv(tap.as_raw_fd(), &mut buffer, MsgFlags::empty()).unwrap();
+            assert_eq!(buffer[..length], frame);
+        }
+    }
 }
 
 #[test]

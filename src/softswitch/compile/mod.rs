@@ -96,6 +96,8 @@ impl<'a> Compiler<'a> {
         let field_lists = document.field_lists.iter().map(|list| self.field_list(list));
         let field_lists = field_lists.collect::<Result<_>>()?;
         let emitted = deparser.order.iter().map(|name| self.layout.header(name));
+        let emitted =
+            emitted.map(|header| header.map(|header| (header, self.layout.valid(header))));
         let emitted = emitted.collect::<Result<_>>()?;
 
         let (code, addresses) = self.code.finish();

@@ -11,9 +11,8 @@ pub fn deparse<'a>(
     buffer: &'a mut Vec<u8>,
 ) -> &'a [u8] {
     let valid = || {
-        let headers = program.emitted.iter().map(|&header| usize::from(header));
-        let valid = headers.filter(|&header| machine.slots[program.headers[header].valid] != 0);
-        valid.map(|header| (&program.headers[header], machine.origins[header]))
+        let valid = program.emitted.iter().filter(|&&(_, valid)| machine.slots[valid] != 0);
+        valid.map(|&(header, _)| (usize::from(header), &machine.origins[usize::from(header)]))
     };
 
     // Usually each header is untouched and ends where the next begins.
@@ -25,14 +24,14 @@ pub fn deparse<'a>(
     }
 
     buffer.clear();
-    for (header, Origin { offset, length, modified }) in valid() {
+    for (header, &Origin { offset, length, modified }) in valid() {
         let start = buffer.len();
         match offset {
             Some(offset) => buffer.extend_from_slice(&frame[offset..offset + length]),
             None => buffer.resize(start + length, 0),
         }
         if modified {
-            for field in &header.fields {
+            for field in &program.headers[header].fields {
                 let value = machine.slots[field.slot];
                 bits::write(&mut buffer[start..], field.offset as usize, field.width, value);
             }

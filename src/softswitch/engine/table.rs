@@ -1,33 +1,51 @@
 //! The entries of one table, arranged for lookup.
 
-use std::cmp::Reverse;
+use std::{cmp::Reverse, sync::Arc};
 
 use rustc_hash::FxHashMap;
+use smallvec::smallvec;
 
 use crate::softswitch::program::{Call, MAX_KEY_WORDS, Rule, Table, Words};
 
-/// Up to this many entries, trying each beats hashing once for each mask.
-const SCAN_LIMIT: usize = 24;
-
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Entry {
     pub call: Call,
     pub notes: Option<Box<Notes>>,
 }
 
 /// What a controller stores with an entry, to read back later.
-#[derive(Debug, Clone, Default, PartialEq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq, Hash)]
 pub struct Notes {
     pub controller_metadata: u64,
     pub metadata: Vec<u8>,
 }
 
-/// The entries that share a mask and a rank.
-#[derive(Debug, Clone)]
+/// The entries that share a mask and a rank. Only one of the maps is in use.
+#[derive(Debug, Clone, Default)]
 struct Group {
     mask: Words,
     rank: i32,
-    entries: FxHashMap<Words, Entry>,
+    /// For keys of one word. As halves they need less alignment, and a bucket takes 24 bytes.
+    narrow: FxHashMap<(u64, u64), Arc<Entry>>,
+    wide: FxHashMap<Words, Arc<Entry>>,
+}
+
+impl Group {
+    #[inline]
+    fn find(&self, key: &[u128]) -> Option<&Arc<Entry>> {
+        if let [word] = key {
+            return self.narrow.get(&halves(word & self.mask[0]));
+        }
+        let mut masked = [0; MAX_KEY_WORDS];
+        for (at, mask) in self.mask.iter().enumerate() {
+            masked[at] = key[at] & mask;
+        }
+        self.wide.get(&masked[..key.len()])
+    }
+}
+
+fn halves(word: u128) -> (u64, u64) {
+    ((word >> 64) as u64, word as u64)
 }
 
 /// A tuple-space classifier. An exact table has one group, an LPM table one for each length.
@@ -37,37 +55,28 @@ pub struct Entries {
     /// Best first.
     groups: Vec<Group>,
     count: usize,
-    /// The mask and value of every entry, best first, while they are few and one word wide.
-    scan: Option<Vec<(u128, u128, Call)>>,
+    /// Each different entry, and how many rules have it. Many routes lead to few ports, and
+    /// sharing keeps a large table in the cache.
+    shared: FxHashMap<Arc<Entry>, usize>,
 }
 
 impl Entries {
     pub fn new(table: &Table) -> Self {
         let entry = |call: &Call| Entry { call: call.clone(), notes: None };
-        let mut entries =
-            Self { default: entry(&table.default), groups: Vec::new(), count: 0, scan: None };
+        let mut entries = Self::empty(entry(&table.default));
         for (rule, call) in &table.entries {
             entries.put(rule.clone(), entry(call));
         }
         entries
     }
 
+    fn empty(default: Entry) -> Self {
+        Self { default, groups: Vec::new(), count: 0, shared: FxHashMap::default() }
+    }
+
     #[inline]
     pub fn lookup(&self, key: &[u128]) -> Option<&Call> {
-        if let Some(scan) = &self.scan {
-            let key = key[0];
-            return scan.iter().find(|(mask, value, _)| key & mask == *value).map(|rule| &rule.2);
-        }
-        let mut masked = [0; MAX_KEY_WORDS];
-        for group in &self.groups {
-            for (at, mask) in group.mask.iter().enumerate() {
-                masked[at] = key[at] & mask;
-            }
-            if let Some(entry) = group.entries.get(&masked[..key.len()]) {
-                return Some(&entry.call);
-            }
-        }
-        None
+        Some(&self.groups.iter().find_map(|group| group.find(key))?.call)
     }
 
     pub fn count(&self) -> usize {
@@ -75,37 +84,54 @@ impl Entries {
     }
 
     pub fn get(&self, rule: &Rule) -> Option<&Entry> {
-        self.groups[self.position(rule).ok()?].entries.get(&rule.value)
+        Some(self.groups[self.position(rule).ok()?].find(&rule.value)?)
     }
 
     /// Adds the entry, or replaces the one with the same rule.
     pub fn put(&mut self, rule: Rule, entry: Entry) {
+        self.remove(&rule);
+        let users = self.shared.entry(entry.into());
+        let entry = users.key().clone();
+        *users.or_default() += 1;
+        self.count += 1;
+
         let position = self.position(&rule).unwrap_or_else(|position| {
-            let group = Group { mask: rule.mask, rank: rule.rank, entries: FxHashMap::default() };
+            let group = Group { mask: rule.mask, rank: rule.rank, ..Group::default() };
             self.groups.insert(position, group);
             position
         });
-        let added = self.groups[position].entries.insert(rule.value, entry).is_none();
-        self.count += usize::from(added);
-        self.rebuild_scan();
+        match rule.value[..] {
+            [word] => self.groups[position].narrow.insert(halves(word), entry),
+            _ => self.groups[position].wide.insert(rule.value, entry),
+        };
     }
 
-    pub fn remove(&mut self, rule: &Rule) -> Option<Entry> {
+    pub fn remove(&mut self, rule: &Rule) -> Option<()> {
         let position = self.position(rule).ok()?;
-        let entry = self.groups[position].entries.remove(&rule.value)?;
-        if self.groups[position].entries.is_empty() {
+        let group = &mut self.groups[position];
+        let entry = match rule.value[..] {
+            [word] => group.narrow.remove(&halves(word))?,
+            _ => group.wide.remove(&rule.value)?,
+        };
+        if group.narrow.is_empty() && group.wide.is_empty() {
             self.groups.remove(position);
         }
         self.count -= 1;
-        self.rebuild_scan();
-        Some(entry)
+
+        let users = self.shared.get_mut(&entry)?;
+        *users -= 1;
+        if *users == 0 {
+            self.shared.remove(&entry);
+        }
+        Some(())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Rule, &Entry)> {
-        self.groups.iter().flat_map(|Group { mask, rank, entries }| {
-            let rule =
-                |value: &Words| Rule { value: value.clone(), mask: mask.clone(), rank: *rank };
-            entries.iter().map(move |(value, entry)| (rule(value), entry))
+        self.groups.iter().flat_map(|Group { mask, rank, narrow, wide }| {
+            let whole = |&(high, low)| smallvec![u128::from(high) << 64 | u128::from(low)];
+            let narrow = narrow.iter().map(move |(value, entry)| (whole(value), entry));
+            let all = narrow.chain(wide.iter().map(|(value, entry)| (value.clone(), entry)));
+            all.map(|(value, entry)| (Rule { value, mask: mask.clone(), rank: *rank }, &**entry))
         })
     }
 
@@ -113,21 +139,11 @@ impl Entries {
         let wanted = (Reverse(rule.rank), &rule.mask);
         self.groups.binary_search_by(|group| (Reverse(group.rank), &group.mask).cmp(&wanted))
     }
-
-    fn rebuild_scan(&mut self) {
-        let pays = self.count <= SCAN_LIMIT
-            && self.count <= 4 * self.groups.len()
-            && self.groups.iter().all(|group| group.mask.len() == 1);
-        let flat =
-            |(rule, entry): (Rule, &Entry)| (rule.mask[0], rule.value[0], entry.call.clone());
-        self.scan = pays.then(|| self.iter().map(flat).collect());
-    }
 }
 
 #[cfg(test)]
 mod tests {
     use rand::{RngExt, SeedableRng, rngs::StdRng};
-    use smallvec::smallvec;
 
     use super::*;
 
@@ -135,7 +151,7 @@ mod tests {
     fn lookup_finds_the_highest_rank_at_every_size() {
         let mut rng = StdRng::seed_from_u64(1);
         let entry = |action| Entry { call: Call { action, arguments: Words::new() }, notes: None };
-        let mut entries = Entries { default: entry(0), groups: Vec::new(), count: 0, scan: None };
+        let mut entries = Entries::empty(entry(0));
         let mut rules: Vec<Rule> = Vec::new();
         for step in 0..400 {
             if step < 200 {
@@ -155,5 +171,6 @@ mod tests {
                 assert_eq!(entries.lookup(&[key]).map(|call| call.action), best);
             }
         }
+        assert!(entries.groups.is_empty() && entries.shared.is_empty());
     }
 }

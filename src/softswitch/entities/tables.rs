@@ -46,7 +46,7 @@ pub fn write(pipeline: &Pipeline, change: Type, message: &TableEntry) -> Result<
         }
         (Type::Modify | Type::Delete, false, _) => return Err(Status::not_found("no such entry")),
         (_, _, Some(entry)) => entries.put(rule, entry),
-        (_, _, None) => drop(entries.remove(&rule)),
+        (_, _, None) => entries.remove(&rule).unwrap_or_default(),
     }
     Ok(())
 }

@@ -8,9 +8,10 @@ use nix::{
 };
 
 use super::{
-    Switch,
-    offload::{self, Segmentation},
+    Port, Switch,
+    offload::{self, HEADER_BYTES, Segmentation},
     socket::{LARGEST_MESSAGE, Ring},
+    train::Train,
 };
 use crate::{p4rt::v1::PacketIn, softswitch::Output};
 
@@ -24,19 +25,42 @@ pub struct Outbox {
     bytes: Vec<u8>,
     /// The port, and the message's place in `bytes`.
     frames: Vec<(u16, Range<usize>)>,
+    /// The last of `frames`, while more may join it.
+    train: Option<Train>,
     packets: Vec<PacketIn>,
 }
 
 impl Outbox {
     pub fn add(&mut self, output: Output, segmentation: Option<Segmentation>) {
         match output {
-            Output::Frame { port, frame } => {
-                let start = self.bytes.len();
-                self.bytes.extend_from_slice(&offload::header(frame, segmentation));
-                self.bytes.extend_from_slice(frame);
-                self.frames.push((port, start..self.bytes.len()));
-            }
+            Output::Frame { port, frame } => self.add_frame(port, frame, segmentation),
             Output::PacketIn(packet) => self.packets.push(packet),
+        }
+    }
+
+    fn add_frame(&mut self, port: u16, frame: &[u8], segmentation: Option<Segmentation>) {
+        if let (Some(train), Some((last, place)), None) =
+            (&mut self.train, self.frames.last_mut(), segmentation)
+            && *last == port
+            && let Some(payload) = train.couple(&self.bytes[place.start + HEADER_BYTES..], frame)
+        {
+            self.bytes.extend_from_slice(payload);
+            place.end = self.bytes.len();
+            return;
+        }
+        self.finish_train();
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(&offload::header(frame, segmentation));
+        self.bytes.extend_from_slice(frame);
+        self.frames.push((port, start..self.bytes.len()));
+        if segmentation.is_none() {
+            self.train = Train::start(frame);
+        }
+    }
+
+    fn finish_train(&mut self) {
+        if let (Some(train), Some((_, place))) = (self.train.take(), self.frames.last()) {
+            train.finish(&mut self.bytes[place.clone()]);
         }
     }
 
@@ -45,6 +69,7 @@ impl Outbox {
         if !self.packets.is_empty() {
             switch.controllers.lock().deliver(self.packets.drain(..));
         }
+        self.finish_train();
         self.frames.sort_unstable_by_key(|(port, place)| (*port, place.start));
         for frames in self.frames.chunk_by(|a, b| a.0 == b.0) {
             if let Some(port) = switch.port(frames[0].0) {
@@ -56,8 +81,8 @@ impl Outbox {
     }
 }
 
-/// One thread's ports. A port has one thread, which keeps its frames in order, and the ports take
-/// turns, so that a flood on one delays the others by one turn at most.
+/// A forwarding thread. Its ports take turns, so that a flood on one delays the others by one turn
+/// at most. A port's ring stays locked until its frames are sent, which keeps them in order.
 pub struct Worker<'a> {
     switch: &'a Switch,
     outbox: Outbox,
@@ -65,24 +90,27 @@ pub struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    /// Forwards for the ports with these indices, and returns only if it cannot wait for them.
-    pub fn run(switch: &'a Switch, mut rings: Vec<(usize, Ring)>) -> Errno {
+    /// Forwards for every `threads`th port, and returns only if it cannot wait for them.
+    pub fn run(switch: &'a Switch, first: usize, threads: usize) -> Errno {
         let mut worker =
             Self { switch, outbox: Outbox::default(), spare: vec![0; LARGEST_MESSAGE] };
-        let ports: Vec<_> = rings.iter().map(|&(index, _)| &switch.ports[index]).collect();
+        let ports: Vec<&Port> = switch.ports.iter().skip(first).step_by(threads).collect();
         // Unlike epoll, poll costs the sender nothing while we are busy.
         let mut waits: Vec<_> =
             ports.iter().map(|port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN)).collect();
         loop {
-            let mut idle = true;
-            for (port, (_, ring)) in ports.iter().zip(&mut rings) {
-                if ring.has_frame() {
-                    worker.turn(port.number, ring);
-                    idle = false;
-                }
+            let mut busy = false;
+            for port in &ports {
+                busy |= worker.turn(port.number, &mut port.ring.lock());
             }
-            if !idle {
+            if busy {
                 continue;
+            }
+            // A host answers within our send, and taking the answer beats waking another thread.
+            for port in &switch.ports {
+                if let Some(mut ring) = port.ring.try_lock() {
+                    worker.turn(port.number, &mut ring);
+                }
             }
             match poll(&mut waits, PollTimeout::NONE) {
                 Ok(_) | Err(Errno::EINTR) => {}
@@ -96,7 +124,11 @@ impl<'a> Worker<'a> {
         }
     }
 
-    fn turn(&mut self, port: u16, ring: &mut Ring) {
+    /// False if the port had nothing.
+    fn turn(&mut self, port: u16, ring: &mut Ring) -> bool {
+        if !ring.has_frame() {
+            return false;
+        }
         let Self { switch, outbox, spare } = self;
         let pipeline = switch.pipeline.load();
         let mut forwarder = pipeline.as_ref().map(|pipeline| pipeline.forwarder());
@@ -114,5 +146,6 @@ impl<'a> Worker<'a> {
         }
         drop(forwarder);
         outbox.flush(switch);
+        true
     }
 }

@@ -3,10 +3,12 @@
 mod arbitration;
 mod forward;
 mod gnmi;
+mod layers;
 mod links;
 mod offload;
 mod p4runtime;
 mod socket;
+mod train;
 
 use std::{
     collections::BTreeMap,
@@ -39,7 +41,7 @@ use crate::p4rt::{
 
 /// The ports' receive rings share this much memory, within these bounds for each.
 const RING_BYTES: usize = 4 << 20;
-const RING_BOUNDS: (usize, usize) = (128 << 10, 2 << 20);
+const RING_BOUNDS: (usize, usize) = (128 << 10, 1 << 20);
 /// A controller that has frozen, or whose machine is gone, must not stay primary.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -69,7 +71,6 @@ pub struct ServerTls {
 /// A switch that has its ports and its address, and does not run yet.
 pub struct Server {
     switch: Arc<Switch>,
-    rings: Vec<Ring>,
     threads: NonZero<usize>,
     links: Links,
     incoming: TcpIncoming,
@@ -93,6 +94,7 @@ struct Port {
     number: u16,
     interface: String,
     socket: Arc<Socket>,
+    ring: Mutex<Ring>,
     up: AtomicBool,
 }
 
@@ -115,13 +117,15 @@ impl Server {
             .with_context(|| format!("cannot listen on {}", options.address))?
             .with_nodelay(Some(true));
 
-        let (sockets, rings): (Vec<_>, _) = open_sockets(interfaces.len())?.into_iter().unzip();
-        let ports = interfaces.into_iter().zip(sockets).map(|((number, interface), socket)| Port {
-            number,
-            interface,
-            socket,
-            up: false.into(),
-        });
+        let sockets = open_sockets(interfaces.len())?;
+        let ports =
+            interfaces.into_iter().zip(sockets).map(|((number, interface), (socket, ring))| Port {
+                number,
+                interface,
+                socket,
+                ring: ring.into(),
+                up: false.into(),
+            });
         let switch = Arc::new(Switch {
             device_id: options.device_id,
             cpu_port: options.cpu_port,
@@ -132,7 +136,7 @@ impl Server {
             controllers: Controllers::new(options.device_id).into(),
         });
         let links = Links::new(switch.clone()).await.context("cannot follow the interfaces")?;
-        Ok(Self { switch, rings, threads: options.threads, links, incoming, transport })
+        Ok(Self { switch, threads: options.threads, links, incoming, transport })
     }
 
     /// Where it listens, which tells the port if the system chose it.
@@ -142,16 +146,12 @@ impl Server {
 
     /// Runs until something fails. The forwarding threads last as long as the process.
     pub async fn run(mut self) -> Result<()> {
-        let threads = self.threads.get().min(self.rings.len());
-        let mut shares: Vec<Vec<_>> = (0..threads).map(|_| Vec::new()).collect();
-        for (index, ring) in self.rings.into_iter().enumerate() {
-            shares[index % threads].push((index, ring));
-        }
+        let threads = self.threads.get().min(self.switch.ports.len());
         let mut endings = FuturesUnordered::new();
-        for (number, rings) in shares.into_iter().enumerate() {
+        for number in 0..threads {
             let (switch, (ended, ending)) = (self.switch.clone(), oneshot::channel());
             let thread = thread::Builder::new().name(format!("forward-{number}"));
-            thread.spawn(move || ended.send(Worker::run(&switch, rings)))?;
+            thread.spawn(move || ended.send(Worker::run(&switch, number, threads)))?;
             endings.push(ending);
         }
 

@@ -4,7 +4,7 @@
 //! goes, and could aim it at an address. So checksums are filled in and UDP is split first. Only
 //! TCP passes whole, since its segments repeat every header, and with a header of our own making.
 
-use etherparse::checksum::Sum16BitWords;
+use super::layers::{Layers, TCP, TCP_CHECKSUM, UDP, fill_checksum, set_word};
 
 /// The size of `virtio_net_hdr`.
 pub const HEADER_BYTES: usize = 10;
@@ -14,9 +14,6 @@ const SEGMENT_TCP4: u8 = 1;
 const SEGMENT_TCP6: u8 = 4;
 const SEGMENT_UDP: u8 = 5;
 const SEGMENT_ECN: u8 = 0x80;
-const TCP: u8 = 6;
-const UDP: u8 = 17;
-const TCP_CHECKSUM: usize = 16;
 const UDP_CHECKSUM: usize = 6;
 /// Linux's own limit for one send.
 const MAX_DATAGRAMS: usize = 128;
@@ -33,6 +30,12 @@ pub struct Offload {
 pub struct Segmentation {
     kind: u8,
     payload_bytes: u16,
+}
+
+impl Segmentation {
+    pub fn tcp(payload_bytes: u16) -> Self {
+        Self { kind: SEGMENT_TCP4, payload_bytes }
+    }
 }
 
 impl Offload {
@@ -75,7 +78,7 @@ impl Offload {
                 each(frame, Some(segmentation));
                 Some(())
             }
-            (SEGMENT_UDP, UDP) => layers.split_udp(frame, segmentation.payload_bytes.into(), each),
+            (SEGMENT_UDP, UDP) => split_udp(layers, frame, segmentation.payload_bytes.into(), each),
             _ => None,
         }
     }
@@ -86,7 +89,7 @@ pub fn header(frame: &[u8], segmentation: Option<Segmentation>) -> [u8; HEADER_B
     let for_tcp = |Segmentation { kind, payload_bytes }| {
         let layers = Layers::find(frame).filter(|layers| layers.protocol == TCP)?;
         let start = u16::try_from(layers.transport).ok()?;
-        let end = start.checked_add(u16::from(frame.get(layers.transport + 12)? >> 4) * 4)?;
+        let end = u16::try_from(layers.tcp_payload(frame)?).ok()?;
         let kind = kind & SEGMENT_ECN | if layers.ipv6 { SEGMENT_TCP6 } else { SEGMENT_TCP4 };
         let mut header = [NEEDS_CHECKSUM, kind, 0, 0, 0, 0, 0, 0, 0, 0];
         let words = [end, payload_bytes, start, TCP_CHECKSUM as u16].map(u16::to_ne_bytes);
@@ -96,100 +99,30 @@ pub fn header(frame: &[u8], segmentation: Option<Segmentation>) -> [u8; HEADER_B
     segmentation.and_then(for_tcp).unwrap_or_default()
 }
 
-/// Sums `bytes`, where the field at `offset` holds the pseudo-header's sum.
-fn fill_checksum(bytes: &mut [u8], offset: usize) -> Option<()> {
-    let sum = Sum16BitWords::new().add_slice(bytes).to_ones_complement_with_no_zero();
-    *bytes.get_mut(offset..)?.first_chunk_mut()? = sum.to_ne_bytes();
+/// Works in place: each datagram's headers overwrite the end of the one before.
+fn split_udp(
+    layers: Layers,
+    frame: &mut [u8],
+    size: usize,
+    mut each: impl FnMut(&[u8], Option<Segmentation>),
+) -> Option<()> {
+    let (transport, headers) = (layers.transport, layers.transport + 8);
+    if size == 0 || frame.len() - headers > size * MAX_DATAGRAMS {
+        return None;
+    }
+    for start in (0..frame.len() - headers).step_by(size) {
+        if start > 0 {
+            frame.copy_within(start - size..start - size + headers, start);
+        }
+        let end = frame.len().min(start + headers + size);
+        let datagram = &mut frame[start..end];
+        layers.adjust_ip(datagram, end - start, (start > 0).into())?;
+        set_word(datagram, transport + 4, (end - start - transport) as u16);
+        layers.seed_checksum(datagram, UDP_CHECKSUM)?;
+        fill_checksum(&mut datagram[transport..], UDP_CHECKSUM)?;
+        each(datagram, None);
+    }
     Some(())
-}
-
-/// Where the IP and transport headers of a frame begin.
-#[derive(Clone, Copy)]
-struct Layers {
-    ipv6: bool,
-    network: usize,
-    transport: usize,
-    protocol: u8,
-}
-
-impl Layers {
-    fn find(frame: &[u8]) -> Option<Self> {
-        let mut network = 14;
-        while matches!(word(frame, network - 2)?, 0x8100 | 0x88a8) {
-            network += 4;
-        }
-        let (ipv6, length, protocol) = match word(frame, network - 2)? {
-            // A fragment has no transport header to speak of.
-            0x0800 if word(frame, network + 6)? & 0x3fff == 0 => {
-                (false, usize::from(frame[network] & 0xf) * 4, *frame.get(network + 9)?)
-            }
-            0x86dd => (true, 40, *frame.get(network + 6)?),
-            _ => return None,
-        };
-        let transport = network + length;
-        (length >= 20 && transport + 8 <= frame.len()).then_some(Self {
-            ipv6,
-            network,
-            transport,
-            protocol,
-        })
-    }
-
-    /// Puts the pseudo-header's sum in the transport header's checksum field.
-    fn seed_checksum(self, frame: &mut [u8], offset: usize) -> Option<()> {
-        let addresses = if self.ipv6 { 8..40 } else { 12..20 };
-        let length = u16::try_from(frame.len() - self.transport).ok()?;
-        let sum = Sum16BitWords::new()
-            .add_slice(&frame[self.network..][addresses])
-            .add_2bytes([0, self.protocol])
-            .add_2bytes(length.to_be_bytes());
-        *frame.get_mut(self.transport + offset..)?.first_chunk_mut()? =
-            (!sum.ones_complement()).to_ne_bytes();
-        Some(())
-    }
-
-    /// Works in place: each datagram's headers overwrite the end of the one before.
-    fn split_udp(
-        self,
-        frame: &mut [u8],
-        size: usize,
-        mut each: impl FnMut(&[u8], Option<Segmentation>),
-    ) -> Option<()> {
-        let (Self { network, transport, .. }, headers) = (self, self.transport + 8);
-        if size == 0 || frame.len() - headers > size * MAX_DATAGRAMS {
-            return None;
-        }
-        for start in (0..frame.len() - headers).step_by(size) {
-            if start > 0 {
-                frame.copy_within(start - size..start - size + headers, start);
-            }
-            let end = frame.len().min(start + headers + size);
-            let datagram = &mut frame[start..end];
-            let length = u16::try_from(datagram.len() - network).ok()?;
-            if self.ipv6 {
-                set_word(datagram, network + 4, length - 40);
-            } else {
-                let id = word(datagram, network + 4)?.wrapping_add((start > 0).into());
-                set_word(datagram, network + 2, length);
-                set_word(datagram, network + 4, id);
-                set_word(datagram, network + 10, 0);
-                fill_checksum(&mut datagram[network..transport], 10)?;
-            }
-            set_word(datagram, transport + 4, length - (transport - network) as u16);
-            self.seed_checksum(datagram, UDP_CHECKSUM)?;
-            fill_checksum(&mut datagram[transport..], UDP_CHECKSUM)?;
-            each(datagram, None);
-        }
-        Some(())
-    }
-}
-
-fn word(frame: &[u8], at: usize) -> Option<u16> {
-    Some(u16::from_be_bytes(*frame.get(at..)?.first_chunk()?))
-}
-
-fn set_word(frame: &mut [u8], at: usize, value: u16) {
-    frame[at..at + 2].copy_from_slice(&value.to_be_bytes());
 }
 
 #[cfg(test)]
