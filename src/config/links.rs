@@ -127,8 +127,8 @@ impl Default for RoundTripConfig {
         Self {
             bounds: BTreeMap::new(),
             bound: None,
-            factor: 3.0,
-            floor: Duration::from_micros(20),
+            factor: 2.0,
+            floor: Duration::from_micros(90),
             ceiling: Duration::from_millis(1),
             samples: 64,
         }
@@ -182,16 +182,10 @@ impl Default for SldpConfig {
 }
 
 /// SPV's probes.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct StealthConfig {
-    /// The mean time between the probes of a verified link.
-    #[serde(with = "humantime_serde")]
-    pub interval: Duration,
-}
-
-impl Default for StealthConfig {
-    fn default() -> Self {
-        Self { interval: Duration::from_secs(10) }
-    }
+    /// The mean time between the probes of a verified link. Without it, ten discovery intervals.
+    #[serde(with = "humantime_serde", skip_serializing_if = "Option::is_none")]
+    pub interval: Option<Duration>,
 }

@@ -248,8 +248,9 @@ impl Config {
         number(&[&"links", &"mtu"], links.mtu, 576..=9000)?;
         duration(&[&"links", &"sldp", &"rotation"], links.sldp.rotation, second..=HOUR)?;
         duration(&[&"links", &"sldp", &"eligible"], links.sldp.eligible, second..=YEAR)?;
-        let probes = 10 * MILLISECOND..=24 * HOUR;
-        duration(&[&"links", &"stealth", &"interval"], links.stealth.interval, probes)?;
+        if let Some(interval) = links.stealth.interval {
+            duration(&[&"links", &"stealth", &"interval"], interval, 10 * MILLISECOND..=24 * HOUR)?;
+        }
         self.check_round_trip()?;
         links.variance.validate()
     }

@@ -155,7 +155,8 @@ impl Controller {
 
     /// For `interval` on average.
     fn rest(&mut self, id: &LinkId) {
-        self.pause(id, SHORT_PAUSE, 2 * self.config.links.stealth.interval);
+        let config = &self.config.links;
+        self.pause(id, SHORT_PAUSE, 2 * config.stealth.interval.unwrap_or(10 * config.interval));
     }
 
     fn pause(&mut self, id: &LinkId, least: Duration, more: Duration) {
