@@ -61,6 +61,7 @@ pub struct Controller {
     hosts: hosts::Hosts,
     dhcp: dhcp::Dhcp,
     paths: forwarding::Paths,
+    tree: forwarding::Tree,
 
     stale: Stale,
     sessions: switch::Sessions,
@@ -105,6 +106,7 @@ impl Controller {
             hosts: Default::default(),
             dhcp: Default::default(),
             paths: Default::default(),
+            tree: Default::default(),
             stale: Stale::default(),
             sessions: Default::default(),
             barriers: Vec::new(),
@@ -190,5 +192,8 @@ impl Controller {
             self.program_flood(&switch);
         }
         self.pump();
+        if self.retire_links() {
+            self.flush();
+        }
     }
 }

@@ -6,6 +6,7 @@ mod tree;
 use std::{collections::BTreeSet, mem};
 
 pub use paths::Paths;
+pub use tree::Tree;
 
 use super::{
     Controller,
@@ -24,8 +25,8 @@ use crate::{
 /// A verified link, as forwarding sees it.
 pub struct Cable {
     id: LinkId,
-    /// We are in touch with both its switches. If not, it may still work, so it is a last resort.
-    managed: bool,
+    /// With fewer than both, it may still work, so it is a last resort.
+    ends_in_touch: usize,
     on_tree: bool,
 }
 
@@ -34,18 +35,18 @@ impl Controller {
         if self.sessions.gathering || !mem::take(&mut self.stale.topology) {
             return;
         }
-        let managed = |name| self.switches.get(name).is_some_and(|switch| switch.has_been_read());
+        let in_touch = |name| self.switches.get(name).is_some_and(|switch| switch.has_been_read());
         let verified = self.links.iter().filter(|(_, link)| link.state == LinkState::Verified);
         let cables: Vec<_> = verified
             .map(|(id, link)| Cable {
                 id: id.clone(),
-                managed: id.ends().iter().all(|end| managed(&end.switch)),
+                ends_in_touch: id.ends().iter().filter(|end| in_touch(&end.switch)).count(),
                 on_tree: link.on_tree,
             })
             .collect();
         self.paths.set_cables(self.switches.keys(), &cables);
 
-        let tree = tree::span(&self.paths, &cables);
+        let tree = self.tree.span(&self.paths, &cables);
         for (cable, on_tree) in cables.iter().zip(tree).filter(|(cable, on)| cable.on_tree != *on) {
             if let Some(link) = self.touch_link(&cable.id) {
                 link.on_tree = on_tree;
@@ -62,6 +63,17 @@ impl Controller {
                 self.intend(&name, routes);
             }
         }
+    }
+
+    /// Says whether the tree can now take a link that had to wait.
+    pub(super) fn retire_links(&mut self) -> bool {
+        let is_settled = |name: &SwitchName| {
+            self.switches.get(name).is_none_or(|switch| switch.is_connected())
+                && !self.sessions.unsettled.contains(name)
+        };
+        let grows = self.tree.retire(|id| id.ends().iter().any(|end| is_settled(&end.switch)));
+        self.stale.topology |= grows;
+        grows
     }
 
     pub(super) fn plan_paths_to(&mut self, home: &SwitchName) {

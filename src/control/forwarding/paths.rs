@@ -11,7 +11,7 @@ use petgraph::{
 use super::Cable;
 use crate::config::{PortNo, SwitchName};
 
-/// More than any path over managed links.
+/// More than any path between switches that are in touch.
 const LAST_RESORT: u64 = 1 << 20;
 
 struct Hop {
@@ -49,7 +49,7 @@ impl Paths {
         self.graph.clear_edges();
         for cable in cables {
             let [a, b] = cable.id.ends();
-            let cost = if cable.managed { 1 } else { LAST_RESORT };
+            let cost = if cable.ends_in_touch == 2 { 1 } else { LAST_RESORT };
             if let (Some(&from), Some(&to)) = (self.nodes.get(&a.switch), self.nodes.get(&b.switch))
             {
                 self.graph.add_edge(from, to, Hop { out: a.number, cost });

@@ -77,10 +77,15 @@ impl Controller {
         }
     }
 
-    /// Whether this is the port that the address has only just left.
+    /// The port that the address has only just left, if any.
+    fn moved_from(&self, claimed: Claimed) -> Option<&PortId> {
+        let Claimed::Mac(mac) = claimed else { return None };
+        let (from, _) = self.hosts.probation.get(&mac).filter(|(_, until)| self.now < *until)?;
+        Some(from)
+    }
+
     fn is_return(&self, claimed: Claimed, id: &PortId) -> bool {
-        let Claimed::Mac(mac) = claimed else { return false };
-        self.hosts.probation.get(&mac).is_some_and(|(from, until)| from == id && self.now < *until)
+        self.moved_from(claimed) == Some(id)
     }
 
     pub(in crate::control) fn claim_due(&mut self, claimed: Claimed) {
@@ -168,7 +173,10 @@ impl Controller {
     fn objection(&self, claimed: Claimed, claim: &Claim, source: Source) -> Option<&'static str> {
         let port = self.ports.get(&claim.holder)?;
         // A guest can leave a multi-host port without the port going down.
-        let must_bounce = port.up.is_some() && self.mode(&claim.holder) != Mode::MultiHost;
+        let must_bounce = port.up.is_some()
+            && self.mode(&claim.holder) != Mode::MultiHost
+            // Whoever has only just taken it may have raced the host to it.
+            && self.moved_from(claimed).is_none();
         if source.is_static() {
             Some("only an operator can move a static binding")
         } else if port.up == Some(false) {

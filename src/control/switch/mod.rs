@@ -190,6 +190,8 @@ impl Controller {
         self.timers.cancel(&Timer::Gathering);
         self.sessions.stirred.extend(self.switches.keys().cloned());
         self.stale.ports.extend(self.ports.keys().cloned());
+        // An earlier controller may have been cut off halfway through a change.
+        self.tree.doubt(self.links.keys().cloned());
         self.stale.topology = true;
         self.flush();
     }
