@@ -35,6 +35,7 @@ struct SavedLink {
     /// The profile whose checks it has passed, while it is verified.
     verified_under: Option<Profile>,
     on_tree: bool,
+    holds_ports: bool,
     checks: BTreeMap<String, CheckView>,
 }
 
@@ -104,6 +105,7 @@ impl Controller {
             peer: id.ends()[1].clone(),
             verified_under: (link.state == LinkState::Verified).then_some(link.verified_under),
             on_tree: link.on_tree,
+            holds_ports: self.is_held(id),
             checks: link.checks.clone(),
         });
         self.save(LINK, first, saved);
@@ -140,6 +142,8 @@ impl Controller {
             }
             if let Some(profile) = saved.verified_under {
                 self.resume_link(&id, saved.on_tree, profile);
+            } else if saved.holds_ports {
+                self.resume_hold(&id);
             }
         }
         for (mac, station) in read::<MacAddr, Station>(&records, STATION)? {

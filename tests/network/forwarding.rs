@@ -89,3 +89,40 @@ fn a_blocked_port_neither_sends_nor_receives() {
     net.ask(Request::Unblock { port: port("s1:1") });
     assert!(net.reaches("h1", "10.0.0.3"));
 }
+
+#[test]
+fn a_link_that_went_down_stays_closed_while_its_far_switch_is_out_of_touch() {
+    let mut net = paper();
+    net.set_control_channel("s2", false).unwrap();
+    [false, true].into_iter().for_each(|up| net.set_link(&port("s1:2"), up).unwrap());
+    for _ in 0..2 {
+        net.run(20 * SECOND);
+        assert_eq!(net.role("s1:2"), Role::Vetting);
+        net.kill_controller();
+        net.start_controller().unwrap();
+    }
+    net.set_control_channel("s2", true).unwrap();
+    net.settle().unwrap();
+    net.greet();
+}
+
+#[test]
+fn failed_writes_during_a_change_of_the_tree_make_no_loop() {
+    for seed in 0..6 {
+        let mut net = network("testbed/ring.yaml", Options { seed, ..Options::default() }, |_| {});
+        net.greet();
+        let host = net.topology().hosts[0].clone();
+        net.faults.failed_writes = 0.4;
+        for name in net.topology().clone().switches().filter(|&name| *name != host.port.switch) {
+            for in_touch in [false, true] {
+                net.set_control_channel(name.as_str(), in_touch).unwrap();
+                for _ in 0..20 {
+                    net.send(&host.name, &who_has(host.mac, &host.ipv4().unwrap().to_string()))
+                        .unwrap();
+                    net.run(25 * MILLISECOND);
+                }
+            }
+        }
+        assert_eq!(net.counters().looped, 0, "seed {seed}");
+    }
+}

@@ -174,6 +174,19 @@ impl Controller {
         }
     }
 
+    /// Whether a link that is down still keeps its ports from hosts.
+    pub(super) fn is_held(&self, id: &LinkId) -> bool {
+        self.links.get(id).is_some_and(|link| link.holds_ports && link.state != LinkState::Verified)
+    }
+
+    /// Takes up such a hold from an earlier controller.
+    pub(super) fn resume_hold(&mut self, id: &LinkId) {
+        if let Some(link) = self.touch_link(id) {
+            link.holds_ports = true;
+            self.set_timer(Timer::Link(id.clone()), self.config.links.timeout);
+        }
+    }
+
     pub(super) fn inherit_link(&mut self, end: &PortId, peer: &PortId, on_tree: bool) {
         self.add_port(peer);
         self.resume_link(&LinkId::new(end, peer), on_tree, self.defences.profile);
@@ -331,7 +344,12 @@ impl Controller {
 
     /// The end of a hold, of a back-off, or of the wait to hear the other direction.
     pub(super) fn link_timer(&mut self, id: &LinkId) {
+        // A switch that is out of touch may still flood over it, and an edge port would flood back.
+        let in_touch = id.ends().iter().all(|end| self.is_ready(&end.switch));
         match self.touch_link(id) {
+            Some(link) if link.state == LinkState::Down && !in_touch => {
+                self.set_timer(Timer::Link(id.clone()), self.config.links.timeout);
+            }
             Some(link) if link.state == LinkState::Down => link.holds_ports = false,
             Some(link) if link.state == LinkState::Rejected => self.consider(id),
             _ => self.other_direction_overdue(id),
