@@ -40,7 +40,7 @@ async def check_entries(switch: fy.Switch) -> None:
 async def check_ports(switch: fy.Switch) -> None:
     assert [(port.id, port.name) for port in switch.ports] == [(1, "p1"), (2, "p2")]
     for state, up in [("up", True), ("down", False), ("up", True)]:
-        subprocess.run(["ip", "link", "set", "p2", state], check=True)
+        await asyncio.to_thread(subprocess.check_call, ["ip", "link", "set", "p2", state])
         while switch.ports["p2"].up != up:
             await asyncio.sleep(0.01)
 
