@@ -13,7 +13,7 @@ fn a_users_intervals_give_advice_and_a_report_that_stands_alone() {
     let csv = format!("\u{feff}link,interval_us\r\n{}", lines.collect::<String>());
     fs::write(secap.path("mine.csv"), csv).unwrap();
     let said = secap.secap("eval variance memory --intervals mine.csv");
-    assert_has(&said, "Recommended: `secap variance set --samples 5 --baseline 3333 ");
+    assert_has(&said, "Recommended: `secap variance set --samples 3 --baseline 3333 ");
 
     let read = |name: &str| fs::read_to_string(secap.path("secap-eval").join(name)).unwrap();
     assert_has(&read("memory.csv"), "MAC and IPv4 locks,10,240,480,240,480\n");

@@ -179,7 +179,8 @@ mod tests {
     fn a_jittery_relay_gets_a_setting_and_a_steady_one_none() {
         assert_eq!(variance(&[2.0, 4.0, 4.0, 4.0, 5.0, 5.0, 7.0, 9.0]), 4.0);
         let advice = |relay| recommendation(&rates(&[pool(100), pool(relay)], 3367.0), 3367.0);
-        assert!(advice(1000).starts_with("Recommended: `secap variance set --samples 5 "));
+        // Three intervals spread over 2 ms fall under twice the baseline 2.7% of the time.
+        assert!(advice(1000).starts_with("Recommended: `secap variance set --samples 3 "));
         assert!(advice(100).starts_with("No setting"));
     }
 }
