@@ -56,7 +56,7 @@ pub fn capture(lab: &Lab, wanted: usize, bar: &ProgressBar) -> Result<Intervals>
         bar.set_position(intervals.iter().map(Vec::len).min().unwrap_or(0) as u64);
         bed.wait(CAPTURE_INTERVAL / 4)?;
     }
-    enough(intervals).context("the capture failed")
+    enough(intervals).context("this machine is too busy to read the switch after each frame")
 }
 
 /// For ports 1 and 2 of s1: the intervals counted so far, and when the last frame came.

@@ -1,5 +1,7 @@
 //! Relays against their added delay, for every profile (LINK-GUARD figures 19 and 22).
 
+use std::{panic::resume_unwind, thread};
+
 use anyhow::{Context, Result};
 use serde_json::json;
 
@@ -27,10 +29,9 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     let mut links = Table::new("relay", "profile link trials refused_pct verdict_ms");
     let mut delayed =
         Table::new("relay-by-delay", "profile added_ms trials refused_pct verdict_ms");
-    for &profile in Profile::ALL {
-        bar.set_message(profile.as_str());
-        let plan = Plan::new(relay::topology(profile)?, lab.target)?;
-        let record = |Outcome { case, admitted, figures, .. }| {
+    // Most of a trial is waiting, so a quick run has the profiles share the machine.
+    for together in Profile::ALL.chunks(lab.pick(Profile::ALL.len(), 1)) {
+        for Outcome { profile, case, admitted, figures } in measure(lab, together, &cases)? {
             let (table, link) = match case.medium {
                 Medium::Cable => (&mut links, json!("cable")),
                 Medium::Private => (&mut links, json!("kernel relay")),
@@ -39,16 +40,10 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             };
             let refused = 100.0 * (trials - admitted) as f64 / trials as f64;
             let times = figures.iter().find(|(name, _)| name.ends_with(TIME_TO_VERDICT));
-            table.push(json!([
-                profile,
-                link,
-                trials,
-                refused,
-                times.map(|(_, times)| median(times) / 1e3)
-            ]));
+            let millis = times.map(|(_, times)| median(times) / 1e3);
+            table.push(json!([profile, link, trials, refused, millis]));
             bar.inc(1);
-        };
-        relay::measure(plan, &cases, record).with_context(|| format!("under {profile}"))?;
+        }
     }
     let columns = ["added_ms", "refused_pct", "profile"];
     delayed.plots.push(Plot::new("Relays refused", Shape::Bars, columns));
@@ -60,11 +55,28 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
              host, on an idle network. The delay is added in each direction by a relay in user \
              space, on top of its own. A kernel relay has a cable to itself; an in-band one is \
              tunnelled through the network. The time to a verdict is a median, given where \
-             the round-trip check admitted the link."
+             the round-trip check admitted the link.{}",
+            lab.pick(" The profiles ran at the same time.", "")
         ),
         paper: "LINK-GUARD, figures 19 and 22: a link is validated in 26 to 30 ms, and fake links \
                 are detected down to 6 ms of latency, against 25 ms for ordinary discovery.",
         conclusions: Vec::new(),
         tables: vec![links, delayed],
+    })
+}
+
+/// Runs each profile on a testbed of its own, all at once.
+fn measure(lab: &Lab, profiles: &[Profile], cases: &[Case]) -> Result<Vec<Outcome>> {
+    let under = |profile| -> Result<Vec<Outcome>> {
+        let (plan, mut outcomes) = (Plan::new(relay::topology(profile)?, lab.target)?, Vec::new());
+        relay::measure(plan, cases, |outcome| outcomes.push(outcome))
+            .with_context(|| format!("under {profile}"))?;
+        Ok(outcomes)
+    };
+    thread::scope(|scope| {
+        let runs: Vec<_> = profiles.iter().map(|&one| scope.spawn(move || under(one))).collect();
+        let ended =
+            runs.into_iter().map(|run| run.join().unwrap_or_else(|panic| resume_unwind(panic)));
+        Ok(ended.collect::<Result<Vec<_>>>()?.concat())
     })
 }

@@ -64,7 +64,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             "With real switches, all on this machine: the time from the controller's start, which \
              includes pushing the pipeline, to its last verified link, and what its process has \
              used by then. In memory: the updates written until every link is verified and \
-             {speakers} of the hosts known, the time spent in the controller alone, and the heap \
+             {speakers} of the hosts known, the elapsed time in the controller alone, and the heap \
              that it holds; then the updates for one more host, and for one cable pulled."
         ),
         paper: "LINK-GUARD, figure 19: 26 to 30 ms to validate a link in networks of 8 to 127 \
