@@ -127,5 +127,8 @@ fn index_in(seen: &mut Vec<String>, cell: &Value) -> usize {
 }
 
 fn short(number: f64) -> String {
+    if number >= 1e6 {
+        return format!("{number:.1e}");
+    }
     ((number * 1e6).round() / 1e6).to_string()
 }
