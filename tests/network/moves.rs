@@ -1,5 +1,7 @@
 //! Host migration.
 
+use secap::testbed::memory::Faults;
+
 use crate::support::*;
 
 fn greeted(port_status: bool, change: impl FnOnce(&mut Config)) -> Memory {
@@ -101,4 +103,35 @@ fn a_host_that_is_made_to_use_up_its_meter_can_still_answer() {
     }
     assert!(net.view("s1:1").drops["rate_limit"] > 1000);
     assert_eq!(net.view("s1:1").mac, Some(mac(1)));
+}
+
+#[test]
+fn claiming_again_and_again_on_a_lossy_control_channel_wins_nothing() {
+    let mut net = greeted(false, |_| {});
+    net.faults = Faults { lost_packet_outs: 0.1, lost_packet_ins: 0.1, failed_writes: 0.0 };
+    (0..1500).for_each(|_| pose_as_h1(&mut net));
+    assert!(net.said("move_refused") && !net.said("host_moved"));
+}
+
+#[test]
+fn a_switch_that_hangs_costs_no_host_its_address() {
+    let mut net = greeted(false, |config| config.hosts.ageing = 5 * SECOND);
+    net.set_mode("s1:1", Mode::MultiHost);
+    // Still connected, but it takes no packet-out.
+    net.faults.lost_packet_outs = 1.0;
+    (0..8).for_each(|_| pose_as_h1(&mut net));
+    net.faults = Faults::default();
+    net.run(5 * SECOND);
+    assert!(!net.said("host_moved") && !net.said("address_aged"));
+}
+
+#[test]
+fn probes_that_could_not_be_sent_are_no_silence() {
+    let mut net = greeted(true, |_| {});
+    net.set_control_channel("s1", false).unwrap();
+    net.send("x3", &who_has(mac(1), "10.0.0.1")).unwrap();
+    net.run(570 * MILLISECOND);
+    net.set_control_channel("s1", true).unwrap();
+    net.run(SECOND);
+    assert!(net.said("move_refused") && !net.said("host_moved"));
 }

@@ -1,15 +1,12 @@
-//! Asking hosts whether they are still there, and forgetting those that are not.
+//! Forgetting the addresses of hosts that no longer answer.
 //!
 //! An open port's MAC and IPv4 locks never age: waiting must not earn an attacker a new address.
 
-use std::{
-    net::{IpAddr, Ipv4Addr},
-    time::Duration,
-};
+use std::{net::IpAddr, time::Duration};
 
 use rand::RngExt;
 
-use super::{Address, Source};
+use super::{Address, Source, probing::PROBES};
 use crate::{
     config::{Mode, PortId},
     control::{
@@ -17,55 +14,10 @@ use crate::{
         api::{Role, Severity},
         timers::Timer,
     },
-    pipeline::CONTROLLER_MAC,
-    wire::{
-        Arp, Ethernet, MacAddr,
-        nd::{self, Neighbour},
-    },
+    wire::MacAddr,
 };
 
-/// Probes in each `hosts.probe_timeout`.
-pub const PROBES: u32 = 3;
-
 impl Controller {
-    /// Probes an address where it is bound, or else `at` another port.
-    pub(super) fn probe(&mut self, ip: IpAddr, at: Option<&PortId>) {
-        let Some(address) = self.hosts.address(ip) else { return };
-        let port = at.unwrap_or(&address.port).clone();
-        // The virtual MAC that an address was seen with may be another router's by now.
-        let dst = address.mac.filter(|&mac| !self.hosts.is_reserved_mac(mac));
-        let dst = dst.unwrap_or(MacAddr::BROADCAST);
-        let header = Ethernet { dst, src: CONTROLLER_MAC, tags: address.tags.clone() };
-        let frame = match ip {
-            // From 0.0.0.0, it enters no ARP cache (RFC 5227 2.1.1).
-            IpAddr::V4(ip) => {
-                Arp::request((CONTROLLER_MAC, Ipv4Addr::UNSPECIFIED), ip).emit(&header)
-            }
-            IpAddr::V6(ip) => {
-                let src = (CONTROLLER_MAC, nd::link_local(CONTROLLER_MAC));
-                Neighbour::solicit(src, ip).emit(&header)
-            }
-        };
-        self.send(&port, frame);
-    }
-
-    pub(in crate::control) fn probe_answered(&mut self, id: &PortId, frame: &[u8]) {
-        let Some((header, ..)) = Ethernet::parse(frame) else { return };
-        let ip = match (Arp::parse(frame), Neighbour::parse(frame)) {
-            (Some((_, arp)), _) => arp.sender.1.into(),
-            (_, Some(advertisement)) => advertisement.target.into(),
-            _ => return,
-        };
-        let Some(address) = self.hosts.address(ip) else { return };
-        let (mac, is_home) = (address.mac.unwrap_or(header.src), address.port == *id);
-        self.defend(id, mac, ip);
-        if let Some(port) = self.ports.get_mut(id).filter(|_| is_home) {
-            port.bounced = false;
-            self.hosts.doubted.remove(&ip);
-            self.schedule_address(ip);
-        }
-    }
-
     fn ages(&self, ip: IpAddr, address: &Address) -> bool {
         address.source == Source::Learned
             && match self.mode(&address.port) {
@@ -128,11 +80,14 @@ impl Controller {
             self.hosts.doubted.remove(&ip);
             return self.schedule_address(ip);
         }
-        let probes = self.hosts.doubted.entry(ip).or_default();
-        if *probes < PROBES {
-            *probes += 1;
+        let probes = self.hosts.doubted.get(&ip).copied().unwrap_or(0);
+        if probes > 0 && !self.is_listening(id) {
+            return self.set_timer(Timer::Address(ip), self.probe_gap());
+        }
+        if probes < PROBES {
+            self.hosts.doubted.insert(ip, probes + 1);
             self.probe(ip, None);
-            return self.set_timer(Timer::Address(ip), self.config.hosts.probe_timeout / PROBES);
+            return self.set_timer(Timer::Address(ip), self.probe_gap());
         }
         self.hosts.put_address(ip, None);
         self.tell_once(Severity::Info, "address_aged", id, format!("{ip} no longer answers"));

@@ -4,6 +4,7 @@ mod ageing;
 mod declared;
 mod learning;
 mod moves;
+mod probing;
 mod program;
 
 use std::{

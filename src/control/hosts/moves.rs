@@ -3,7 +3,7 @@
 
 use std::{net::IpAddr, time::Duration};
 
-use super::{Address, Source, Station, ageing::PROBES};
+use super::{Address, Source, Station, probing::PROBES};
 use crate::{
     config::{Mode, PortId},
     control::{
@@ -89,18 +89,24 @@ impl Controller {
     }
 
     pub(in crate::control) fn claim_due(&mut self, claimed: Claimed) {
-        let Some(claim) = self.hosts.claims.get_mut(&claimed) else { return };
-        if claim.probes == PROBES {
+        let Some(claim) = self.hosts.claims.get(&claimed) else { return };
+        let (holder, probes, defended) = (claim.holder.clone(), claim.probes, claim.defended);
+        // A probe that could not be sent must not count as unanswered.
+        if probes == PROBES || !self.can_ask(&holder) {
             return self.decide(claimed);
         }
-        claim.probes += 1;
-        if !claim.defended {
+        if defended || probes == 0 || self.is_listening(&holder) {
+            self.hosts.claims.entry(claimed).and_modify(|claim| claim.probes += 1);
             // IPv4 sorts first. A few are enough, and their answers fit the port's meter.
-            for ip in self.claimed_ips(claimed).into_iter().take(3) {
+            for ip in self.claimed_ips(claimed).into_iter().take(if defended { 0 } else { 3 }) {
                 self.probe(ip, None);
             }
         }
-        self.set_timer(Timer::Claim(claimed), self.config.hosts.probe_timeout / PROBES);
+        self.set_timer(Timer::Claim(claimed), self.probe_gap());
+    }
+
+    fn can_ask(&self, holder: &PortId) -> bool {
+        self.is_ready(&holder.switch) && self.role(holder) == Role::Edge
     }
 
     /// A host has answered a probe.
@@ -185,10 +191,7 @@ impl Controller {
             Some("its host still answers there")
         } else if must_bounce && !port.bounced {
             Some("that port never went down")
-        } else if !self.is_ready(&claim.holder.switch)
-            || self.role(&claim.holder) != Role::Edge
-            || self.claimed_ips(claimed).is_empty()
-        {
+        } else if !self.can_ask(&claim.holder) || self.claimed_ips(claimed).is_empty() {
             Some("its host cannot be asked whether it has left; `secap unlock` frees it")
         } else {
             None

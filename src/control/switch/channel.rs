@@ -26,6 +26,8 @@ const SLOW_RETRY: Duration = Duration::from_secs(2);
 pub enum Purpose {
     Locks,
     Audit,
+    /// Only to see that the switch answers.
+    Listening,
     Query(u64),
     Tokens(LinkId),
     Probe(LinkId),
@@ -132,7 +134,7 @@ impl Controller {
         self.timers.cancel(&Timer::Registers(id.clone()));
         self.send_exchange(id);
         match purpose {
-            Purpose::Locks => {}
+            Purpose::Locks | Purpose::Listening => {}
             Purpose::Audit => self.port_audited(id, registers),
             Purpose::Query(query) => self.registers_read(query, id, registers),
             Purpose::Tokens(link) => self.tokens_installed(&link, &registers),
