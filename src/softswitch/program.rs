@@ -243,6 +243,8 @@ pub struct TableAction {
     pub id: u32,
     /// The ID and width of each.
     pub parameters: Vec<(u32, u32)>,
+    /// Bit n is set if the action reads its nth parameter.
+    pub reads: u64,
     pub in_entries: bool,
     pub as_default: bool,
     pub on_hit: Address,
@@ -257,7 +259,7 @@ pub struct Call {
 }
 
 /// Matches keys where `key & mask == value`. Of several that match, the highest rank wins.
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub struct Rule {
     pub value: Words,
     pub mask: Words,

@@ -22,6 +22,7 @@ impl Compiler<'_> {
     pub(super) fn action(&mut self, action: &json::Action, parameters: Vec<Slot>) -> Result<()> {
         let widths = action.runtime_data.iter().map(|parameter| parameter.bitwidth);
         self.parameters = parameters.into_iter().zip(widths).collect();
+        self.parameters_read = 0;
         self.body(&action.primitives).with_context(|| format!("in action `{}`", action.name))?;
         self.parameters.clear();
         Ok(())

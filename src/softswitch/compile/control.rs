@@ -125,6 +125,7 @@ impl<'a> Compiler<'a> {
             compiled.actions.push(TableAction {
                 id: 0,
                 parameters: action.runtime_data.iter().map(|data| (0, data.bitwidth)).collect(),
+                reads: self.parameters_read,
                 in_entries: true,
                 as_default: true,
                 on_hit,

@@ -44,6 +44,8 @@ struct Compiler<'a> {
     exited: Slot,
     /// The slot and width of each parameter of the current action.
     parameters: Vec<(Slot, u32)>,
+    /// Which of them the last action read, a bit for each.
+    parameters_read: u64,
     in_parser: bool,
     steps: usize,
     tables: Vec<Table>,
@@ -74,6 +76,7 @@ impl<'a> Compiler<'a> {
             end: code.label(),
             exited: layout.scratch()?,
             parameters: Vec::new(),
+            parameters_read: 0,
             in_parser: false,
             steps: 0,
             tables: Vec::new(),

@@ -34,8 +34,10 @@ impl Compiler<'_> {
                 (value, false) => Expr::constant(value),
             },
             "runtime_data" | "local" => {
-                let parameter = self.parameters.get(json::small(value)? as usize);
+                let position = json::small(value)?;
+                let parameter = self.parameters.get(position as usize);
                 let &(slot, width) = parameter.context("an action lacks a parameter it uses")?;
+                self.parameters_read |= 1 << position;
                 Expr::slot(slot, width)
             }
             "lookahead" => {

@@ -20,11 +20,13 @@ pub struct Notes {
     pub metadata: Vec<u8>,
 }
 
-/// The entries that share a mask and a rank. Only one of the maps is in use.
+/// The entries that share a mask and a rank. Each is in the narrowest map that its key fits, so
+/// that more of a large table stays in the cache.
 #[derive(Debug, Clone, Default)]
 struct Group {
     mask: Words,
     rank: i32,
+    short: FxHashMap<u64, Arc<Entry>>,
     /// For keys of one word. As halves they need less alignment, and a bucket takes 24 bytes.
     narrow: FxHashMap<(u64, u64), Arc<Entry>>,
     wide: FxHashMap<Words, Arc<Entry>>,
@@ -34,13 +36,48 @@ impl Group {
     #[inline]
     fn find(&self, key: &[u128]) -> Option<&Arc<Entry>> {
         if let [word] = key {
-            return self.narrow.get(&halves(word & self.mask[0]));
+            return match halves(word & self.mask[0]) {
+                (0, low) => self.short.get(&low),
+                both => self.narrow.get(&both),
+            };
         }
         let mut masked = [0; MAX_KEY_WORDS];
         for (at, mask) in self.mask.iter().enumerate() {
             masked[at] = key[at] & mask;
         }
         self.wide.get(&masked[..key.len()])
+    }
+
+    fn insert(&mut self, value: Words, entry: Arc<Entry>) {
+        match value[..] {
+            [word] => match halves(word) {
+                (0, low) => self.short.insert(low, entry),
+                both => self.narrow.insert(both, entry),
+            },
+            _ => self.wide.insert(value, entry),
+        };
+    }
+
+    fn remove(&mut self, value: &Words) -> Option<Arc<Entry>> {
+        match value[..] {
+            [word] => match halves(word) {
+                (0, low) => self.short.remove(&low),
+                both => self.narrow.remove(&both),
+            },
+            _ => self.wide.remove(value),
+        }
+    }
+
+    fn iter(&self) -> impl Iterator<Item = (Words, &Entry)> {
+        let whole = |high: u64, low: u64| smallvec![u128::from(high) << 64 | u128::from(low)];
+        let short = self.short.iter().map(move |(&low, entry)| (whole(0, low), entry));
+        let narrow = self.narrow.iter().map(move |(&(high, low), entry)| (whole(high, low), entry));
+        let wide = self.wide.iter().map(|(value, entry)| (value.clone(), entry));
+        short.chain(narrow).chain(wide).map(|(value, entry)| (value, &**entry))
+    }
+
+    fn is_empty(&self) -> bool {
+        self.short.is_empty() && self.narrow.is_empty() && self.wide.is_empty()
     }
 }
 
@@ -58,20 +95,27 @@ pub struct Entries {
     /// Each different entry, and how many rules have it. Many routes lead to few ports, and
     /// sharing keeps a large table in the cache.
     shared: FxHashMap<Arc<Entry>, usize>,
+    /// [`TableAction::reads`](crate::softswitch::program::TableAction::reads), by action.
+    reads: Vec<u64>,
+    /// The entries that hold more than forwarding needs, as they were written. The groups have them
+    /// without their notes and unread arguments, so that those do not keep them from being shared.
+    unabridged: FxHashMap<Rule, Entry>,
 }
 
 impl Entries {
     pub fn new(table: &Table) -> Self {
         let entry = |call: &Call| Entry { call: call.clone(), notes: None };
-        let mut entries = Self::empty(entry(&table.default));
+        let mut entries =
+            Self::empty(entry(&table.default), table.actions.iter().map(|it| it.reads).collect());
         for (rule, call) in &table.entries {
             entries.put(rule.clone(), entry(call));
         }
         entries
     }
 
-    fn empty(default: Entry) -> Self {
-        Self { default, groups: Vec::new(), count: 0, shared: FxHashMap::default() }
+    fn empty(default: Entry, reads: Vec<u64>) -> Self {
+        let (shared, unabridged) = Default::default();
+        Self { default, groups: Vec::new(), count: 0, shared, reads, unabridged }
     }
 
     #[inline]
@@ -84,13 +128,23 @@ impl Entries {
     }
 
     pub fn get(&self, rule: &Rule) -> Option<&Entry> {
-        Some(self.groups[self.position(rule).ok()?].find(&rule.value)?)
+        let entry = self.groups[self.position(rule).ok()?].find(&rule.value)?;
+        Some(self.unabridged.get(rule).unwrap_or(entry))
     }
 
     /// Adds the entry, or replaces the one with the same rule.
     pub fn put(&mut self, rule: Rule, entry: Entry) {
         self.remove(&rule);
-        let users = self.shared.entry(entry.into());
+        let mut abridged = Entry { call: entry.call.clone(), notes: None };
+        for (position, argument) in abridged.call.arguments.iter_mut().enumerate() {
+            if self.reads[entry.call.action] >> position & 1 == 0 {
+                *argument = 0;
+            }
+        }
+        if abridged != entry {
+            self.unabridged.insert(rule.clone(), entry);
+        }
+        let users = self.shared.entry(abridged.into());
         let entry = users.key().clone();
         *users.or_default() += 1;
         self.count += 1;
@@ -100,20 +154,15 @@ impl Entries {
             self.groups.insert(position, group);
             position
         });
-        match rule.value[..] {
-            [word] => self.groups[position].narrow.insert(halves(word), entry),
-            _ => self.groups[position].wide.insert(rule.value, entry),
-        };
+        self.groups[position].insert(rule.value, entry);
     }
 
     pub fn remove(&mut self, rule: &Rule) -> Option<()> {
         let position = self.position(rule).ok()?;
         let group = &mut self.groups[position];
-        let entry = match rule.value[..] {
-            [word] => group.narrow.remove(&halves(word))?,
-            _ => group.wide.remove(&rule.value)?,
-        };
-        if group.narrow.is_empty() && group.wide.is_empty() {
+        let entry = group.remove(&rule.value)?;
+        self.unabridged.remove(rule);
+        if group.is_empty() {
             self.groups.remove(position);
         }
         self.count -= 1;
@@ -127,11 +176,12 @@ impl Entries {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (Rule, &Entry)> {
-        self.groups.iter().flat_map(|Group { mask, rank, narrow, wide }| {
-            let whole = |&(high, low)| smallvec![u128::from(high) << 64 | u128::from(low)];
-            let narrow = narrow.iter().map(move |(value, entry)| (whole(value), entry));
-            let all = narrow.chain(wide.iter().map(|(value, entry)| (value.clone(), entry)));
-            all.map(|(value, entry)| (Rule { value, mask: mask.clone(), rank: *rank }, &**entry))
+        self.groups.iter().flat_map(move |group| {
+            group.iter().map(move |(value, entry)| {
+                let rule = Rule { value, mask: group.mask.clone(), rank: group.rank };
+                let entry = self.unabridged.get(&rule).unwrap_or(entry);
+                (rule, entry)
+            })
         })
     }
 
@@ -151,7 +201,7 @@ mod tests {
     fn lookup_finds_the_highest_rank_at_every_size() {
         let mut rng = StdRng::seed_from_u64(1);
         let entry = |action| Entry { call: Call { action, arguments: Words::new() }, notes: None };
-        let mut entries = Entries::empty(entry(0));
+        let mut entries = Entries::empty(entry(0), vec![0; 200]);
         let mut rules: Vec<Rule> = Vec::new();
         for step in 0..400 {
             if step < 200 {
@@ -172,5 +222,21 @@ mod tests {
             }
         }
         assert!(entries.groups.is_empty() && entries.shared.is_empty());
+    }
+
+    #[test]
+    fn an_argument_that_is_never_read_is_still_read_back() {
+        let entry = |arguments| Entry { call: Call { action: 0, arguments }, notes: None };
+        let rule = |value| Rule { value: smallvec![value], mask: smallvec![u128::MAX], rank: 0 };
+        let mut entries = Entries::empty(entry(smallvec![0, 0]), vec![0b01]);
+        for value in [1, 1 << 64] {
+            entries.put(rule(value), entry(smallvec![7, value]));
+            assert_eq!(entries.get(&rule(value)), Some(&entry(smallvec![7, value])));
+            assert_eq!(entries.lookup(&[value]).unwrap().arguments[0], 7);
+        }
+        assert!(entries.iter().all(|(rule, entry)| entry.call.arguments[1] == rule.value[0]));
+        assert_eq!(entries.shared.len(), 1);
+        entries.put(rule(1), entry(smallvec![7, 0]));
+        assert_eq!(entries.get(&rule(1)), Some(&entry(smallvec![7, 0])));
     }
 }
