@@ -1,6 +1,6 @@
 //! The names of switches and ports, and the keywords of the configuration.
 
-use std::{fmt, str::FromStr, sync::Arc};
+use std::{cmp::Ordering, fmt, str::FromStr, sync::Arc};
 
 use crate::wire::serde_as_text;
 
@@ -16,32 +16,41 @@ pub struct BadName(pub String);
 
 /// A switch's name: up to 32 letters, digits, `-`, `_` and `.`.
 #[derive(Clone, PartialEq, Eq, Hash)]
-pub struct SwitchName(Arc<str>);
+pub struct SwitchName {
+    /// The start of its sort key. Names key most of the controller's maps, and this spares nearly
+    /// every comparison a look at the text.
+    rank: u64,
+    text: Arc<str>,
+}
 
 impl SwitchName {
     pub fn as_str(&self) -> &str {
-        &self.0
+        &self.text
     }
 
     pub fn port(&self, number: PortNo) -> PortId {
         PortId { switch: self.clone(), number }
     }
+}
 
-    /// Puts `s2` before `s10`.
-    fn sort_key(&self) -> (&str, usize, &str) {
-        let stem = self.0.trim_end_matches(|c: char| c.is_ascii_digit());
-        (stem, self.0.len(), &self.0)
-    }
+/// Puts `s2` before `s10`.
+fn sort_key(name: &str) -> impl Iterator<Item = u8> {
+    let (stem, digits) = name.split_at(name.trim_end_matches(|c: char| c.is_ascii_digit()).len());
+    // A name's own bytes are all above any count of digits.
+    stem.bytes().chain([digits.len() as u8]).chain(digits.bytes())
 }
 
 impl Ord for SwitchName {
-    fn cmp(&self, other: &Self) -> std::cmp::Ordering {
-        self.sort_key().cmp(&other.sort_key())
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.rank.cmp(&other.rank).then_with(|| match self.text == other.text {
+            true => Ordering::Equal,
+            false => sort_key(&self.text).cmp(sort_key(&other.text)),
+        })
     }
 }
 
 impl PartialOrd for SwitchName {
-    fn partial_cmp(&self, other: &Self) -> Option<std::cmp::Ordering> {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
     }
 }
@@ -53,7 +62,9 @@ impl FromStr for SwitchName {
         let allowed = |c: char| c.is_ascii_alphanumeric() || "-_.".contains(c);
         let starts_well = text.starts_with(|c: char| c.is_ascii_alphanumeric());
         if starts_well && text.len() <= 32 && text.chars().all(allowed) {
-            return Ok(Self(text.into()));
+            let start = sort_key(text).chain(std::iter::repeat(0)).take(size_of::<u64>());
+            let rank = start.fold(0, |rank, byte| rank << 8 | u64::from(byte));
+            return Ok(Self { rank, text: text.into() });
         }
         Err(BadName(format!(
             "{text:?} is not a switch name; use up to 32 letters, digits, `-`, `_` and `.`"
@@ -63,7 +74,7 @@ impl FromStr for SwitchName {
 
 impl fmt::Display for SwitchName {
     fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        out.pad(&self.0)
+        out.pad(&self.text)
     }
 }
 
@@ -167,6 +178,14 @@ mod tests {
         let mut ports = ["s10:1", "s2:10", "s2:9"].map(|text| text.parse::<PortId>().unwrap());
         ports.sort();
         assert_eq!(format!("{ports:?}"), "[s2:9, s2:10, s10:1]");
+    }
+
+    #[test]
+    fn long_names_sort_as_short_ones_do() {
+        let sorted =
+            ["s", "s9", "s10", "s-1", "spine", "spine-row-9", "spine-row-10", "spine-rows"];
+        let names = sorted.map(|text| text.parse::<SwitchName>().unwrap());
+        assert!(names.is_sorted_by(|one, next| one < next));
     }
 
     #[test]

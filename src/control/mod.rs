@@ -80,6 +80,8 @@ struct Stale {
     links: BTreeSet<LinkId>,
     floods: BTreeSet<SwitchName>,
     topology: bool,
+    /// When the paths and the tree may next be worked out.
+    next_pass: Option<SystemTime>,
 }
 
 impl Controller {
@@ -175,7 +177,7 @@ impl Controller {
             Timer::Claim(claimed) => self.claim_due(claimed),
             Timer::Query(id) => self.answer_query(id),
             // `poll` looks at them.
-            Timer::Barriers => {}
+            Timer::Barriers | Timer::Topology => {}
         }
     }
 

@@ -14,6 +14,7 @@ use crate::{
 
 /// Longer than any wait that matters, and short enough to add to any time.
 const LONGEST: Duration = Duration::from_secs(u32::MAX as u64);
+const LINKS_A_MILLISECOND: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Timer {
@@ -31,6 +32,7 @@ pub enum Timer {
     Claim(Claimed),
     Query(u64),
     Barriers,
+    Topology,
 }
 
 #[derive(Default)]
@@ -79,6 +81,12 @@ impl Controller {
 
     pub(super) fn since(&self, then: SystemTime) -> Duration {
         self.now.duration_since(then).unwrap_or_default()
+    }
+
+    /// The least time between two passes over all the links, so that a large network which comes
+    /// up does not cost one for each. In a small one it is zero.
+    pub(super) fn pause_between_passes(&self) -> Duration {
+        Duration::from_millis((self.links.len() / LINKS_A_MILLISECOND) as u64)
     }
 
     pub(super) fn set_timer(&mut self, timer: Timer, wait: Duration) {

@@ -1,12 +1,32 @@
 //! The names, numbers and widths of `secap.p4`, generated from its P4Info and `contract.p4`.
 
+use std::cmp::Ordering;
+
 /// A table whose keys are all exact, except that the last may be a prefix.
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Eq)]
 pub struct Table {
     pub id: u32,
     pub name: &'static str,
     pub widths: &'static [u32],
     pub lpm: bool,
+}
+
+impl PartialEq for Table {
+    fn eq(&self, other: &Self) -> bool {
+        self.id == other.id
+    }
+}
+
+impl Ord for Table {
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.id.cmp(&other.id)
+    }
+}
+
+impl PartialOrd for Table {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
 }
 
 /// An action with its parameters, or a controller header with its fields.
@@ -55,6 +75,10 @@ macro_rules! p4_enum {
 
             pub fn from_number(number: u128) -> Option<Self> {
                 Self::ALL.iter().copied().find(|&one| one as u128 == number)
+            }
+
+            pub fn from_name(name: &str) -> Option<Self> {
+                Self::ALL.iter().copied().find(|one| one.name() == name)
             }
 
             pub const fn name(self) -> &'static str {

@@ -3,7 +3,7 @@
 mod paths;
 mod tree;
 
-use std::{collections::BTreeSet, mem};
+use std::collections::BTreeSet;
 
 pub use paths::Paths;
 pub use tree::Tree;
@@ -12,6 +12,7 @@ use super::{
     Controller,
     api::{LinkState, Role},
     links::LinkId,
+    timers::Timer,
 };
 use crate::{
     config::SwitchName,
@@ -32,9 +33,14 @@ pub struct Cable {
 
 impl Controller {
     pub(super) fn program_forwarding(&mut self) {
-        if self.sessions.gathering || !mem::take(&mut self.stale.topology) {
+        if self.sessions.gathering || !self.stale.topology {
             return;
         }
+        if let Some(later) = self.stale.next_pass.filter(|&at| self.now < at) {
+            return self.timers.advance(Timer::Topology, later);
+        }
+        self.stale.topology = false;
+        self.stale.next_pass = Some(self.after(self.pause_between_passes()));
         let in_touch = |name| self.switches.get(name).is_some_and(|switch| switch.has_been_read());
         let verified = self.links.iter().filter(|(_, link)| link.state == LinkState::Verified);
         let cables: Vec<_> = verified

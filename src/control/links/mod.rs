@@ -84,6 +84,8 @@ pub struct Watch {
     probes: BTreeMap<MacAddr, (LinkId, SystemTime)>,
     models: stealth::Models,
     bursts: variance::Bursts,
+    /// Until when the fast links' round trip stands as last worked out, and that figure.
+    fast_links: Option<(SystemTime, Option<f64>)>,
     /// An unknown source that has come in by a link's port, and may yet be learned.
     strangers: BTreeMap<PortId, MacAddr>,
 }

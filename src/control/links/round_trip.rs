@@ -23,6 +23,9 @@ const PAUSE: Duration = Duration::from_millis(10);
 /// How long to wait for an answer beyond the bound.
 const PATIENCE: Duration = Duration::from_millis(100);
 
+/// The longest round trip that a link may have, and where that figure comes from.
+type Bound = (Duration, &'static str);
+
 pub struct Check {
     /// When the link was first heard, and when the present tokens were sent.
     began: SystemTime,
@@ -32,7 +35,8 @@ pub struct Check {
     /// In µs; `None` where the right answer never came.
     samples: Vec<Option<u64>>,
     wrong_answers: u32,
-    passed_after: Option<Duration>,
+    /// How long it took to pass, and the bound that it met.
+    passed: Option<(Duration, Bound)>,
     pending: Option<Tokens>,
 }
 
@@ -59,7 +63,7 @@ impl Controller {
                 exchange: None,
                 samples: Vec::new(),
                 wrong_answers: 0,
-                passed_after: None,
+                passed: None,
                 pending: None,
             });
             self.arm(id);
@@ -97,7 +101,8 @@ impl Controller {
         let frame = self.lldp(near, Message::Challenge, 0, tokens.challenge);
         let packet = pipeline::challenge(near.number, frame.emit(near.switch.as_str()));
         self.packet_out(&near.switch, packet);
-        self.set_timer(Timer::Sample(id.clone()), self.bound(id).0.saturating_add(PATIENCE));
+        let wait = self.bound(id).0.saturating_add(PATIENCE);
+        self.set_timer(Timer::Sample(id.clone()), wait);
     }
 
     pub(in crate::control) fn round_trip_answered(
@@ -128,21 +133,21 @@ impl Controller {
     }
 
     fn sampled(&mut self, id: &LinkId, sample: Option<u64>) {
-        let (bound, basis) = self.bound(id);
-        let (bound, most) = (bound.as_micros() as u64, self.config.links.round_trip.samples);
-        let now = self.now;
+        let (present, most, now) = (self.bound(id), self.config.links.round_trip.samples, self.now);
         let Some(running) = self.running(id) else { return };
+        // Once it has passed, it is part of the yardstick itself.
+        let (bound, basis) = running.passed.map_or(present, |(_, met)| met);
+        let bound = bound.as_micros() as u64;
         running.pending = None;
         running.samples.push(sample);
         let (taken, wrong) = (running.samples.len(), running.wrong_answers);
         let fastest = running.samples.iter().flatten().min().copied();
         if fastest.is_some_and(|fastest| fastest <= bound) {
-            running
-                .passed_after
-                .get_or_insert(now.duration_since(running.began).unwrap_or_default());
+            let took = now.duration_since(running.began).unwrap_or_default();
+            running.passed.get_or_insert((took, present));
         }
 
-        let verdict = match running.passed_after.is_some() {
+        let verdict = match running.passed.is_some() {
             true => Verdict::Pass,
             // A cable changes no answer, so there is no need to see more.
             false if taken >= most || wrong > 0 => Verdict::Fail,
@@ -157,8 +162,10 @@ impl Controller {
         };
         let mut figures = vec![("bound_us", bound as f64), ("samples", taken as f64)];
         figures.extend(fastest.map(|fastest| (FASTEST, fastest as f64)));
-        let times =
-            [("passed_after_us", running.passed_after), ("register_read_us", running.exchange)];
+        let times = [
+            ("passed_after_us", running.passed.map(|it| it.0)),
+            ("register_read_us", running.exchange),
+        ];
         figures.extend(
             times.iter().filter_map(|&(name, time)| Some((name, time?.as_micros() as f64))),
         );
@@ -177,6 +184,10 @@ impl Controller {
                 }
             }
         }
+        if verdict == Verdict::Pass {
+            // The links that follow must not be held to the mere ceiling.
+            self.watch.fast_links.take_if(|(_, micros)| micros.is_none());
+        }
         self.record(id, NAME, view);
     }
 
@@ -189,26 +200,32 @@ impl Controller {
             .or(config.bound)
     }
 
-    /// The longest round trip that the link may have, and where that figure comes from.
-    fn bound(&self, id: &LinkId) -> (Duration, &'static str) {
+    fn bound(&mut self, id: &LinkId) -> Bound {
         if let Some(declared) = self.declared_bound(id) {
             return (declared, "as declared");
         }
-        let others = self.links.iter().filter(|(other, _)| *other != id);
-        let checks = others.filter(|(other, _)| self.declared_bound(other).is_none()).filter_map(
-            |(_, link)| link.checks.get(NAME).filter(|view| view.verdict == Verdict::Pass),
-        );
-        let mut fastest: Vec<f64> =
-            checks.filter_map(|view| view.figures.get(FASTEST).copied()).collect();
-        fastest.sort_by(f64::total_cmp);
-        // The lower quartile: a few slow links that got in cannot raise it.
-        let config = &self.config.links.round_trip;
-        let learned = fastest
-            .get(fastest.len() / 4)
-            .and_then(|micros| Duration::try_from_secs_f64(micros * config.factor / 1e6).ok());
+        let (fast, config) = (self.fast_links(), &self.config.links.round_trip);
+        let learned =
+            fast.and_then(|micros| Duration::try_from_secs_f64(micros * config.factor / 1e6).ok());
         match learned.map(|learned| learned.max(config.floor)) {
             Some(learned) if learned < config.ceiling => (learned, "from the faster links"),
             _ => (config.ceiling, "the ceiling"),
         }
+    }
+
+    /// The lower quartile of the links that have passed, in µs: a few slow ones cannot raise it.
+    fn fast_links(&mut self) -> Option<f64> {
+        if let Some((_, micros)) = self.watch.fast_links.filter(|&(until, _)| self.now < until) {
+            return micros;
+        }
+        let passed = self.links.iter().filter_map(|(id, link)| {
+            let view = link.checks.get(NAME).filter(|view| view.verdict == Verdict::Pass)?;
+            view.figures.get(FASTEST).copied().filter(|_| self.declared_bound(id).is_none())
+        });
+        let mut fastest: Vec<f64> = passed.collect();
+        fastest.sort_by(f64::total_cmp);
+        let micros = fastest.get(fastest.len() / 4).copied();
+        self.watch.fast_links = Some((self.after(self.pause_between_passes()), micros));
+        micros
     }
 }

@@ -1,7 +1,7 @@
 //! The interval-variance check (SECAP 3.2). Both ends send a steady burst, and each switch
 //! judges the intervals that it receives.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 
 use rand::RngExt;
 
@@ -27,6 +27,21 @@ const MOST_BURSTS: usize = 8;
 pub struct Bursts {
     running: Vec<LinkId>,
     waiting: VecDeque<LinkId>,
+    /// Those of `waiting`, to be found quickly.
+    queued: BTreeSet<LinkId>,
+}
+
+impl Bursts {
+    fn queue(&mut self, id: LinkId) {
+        if self.queued.insert(id.clone()) {
+            self.waiting.push_back(id);
+        }
+    }
+
+    fn next(&mut self) -> Option<LinkId> {
+        let id = self.waiting.pop_front_if(|_| self.running.len() < MOST_BURSTS)?;
+        self.queued.take(&id)
+    }
 }
 
 pub struct Check {
@@ -41,9 +56,7 @@ pub struct Check {
 
 impl Controller {
     pub(super) fn start_variance(&mut self, id: &LinkId) {
-        if !self.watch.bursts.waiting.contains(id) {
-            self.watch.bursts.waiting.push_back(id.clone());
-        }
+        self.watch.bursts.queue(id.clone());
         self.admit_bursts();
     }
 
@@ -59,12 +72,11 @@ impl Controller {
                 // That is no fault of the link's, so it starts again later.
                 link.variance = None;
                 self.touch_link(&id);
-                self.watch.bursts.waiting.push_back(id);
+                self.watch.bursts.queue(id);
             }
         }
         for _ in 0..self.watch.bursts.waiting.len() {
-            let has_room = self.watch.bursts.running.len() < MOST_BURSTS;
-            let Some(id) = self.watch.bursts.waiting.pop_front_if(|_| has_room) else { return };
+            let Some(id) = self.watch.bursts.next() else { return };
             let is_due = self.links.get(&id).is_some_and(|link| {
                 let is_live = link.is_heard_both_ways() && link.state != LinkState::Rejected;
                 is_live && link.variance.is_none()
@@ -75,7 +87,7 @@ impl Controller {
                 self.start_burst(&id);
                 self.watch.bursts.running.push(id);
             } else {
-                self.watch.bursts.waiting.push_back(id);
+                self.watch.bursts.queue(id);
             }
         }
     }

@@ -28,7 +28,9 @@ impl Controller {
             switches: switches.collect(),
             links: self.links.values().filter(|link| link.state == LinkState::Verified).count(),
             hosts: self.hosts.stations().len(),
-            settled: self.sessions.unsettled.is_empty() && self.barriers.is_empty(),
+            settled: self.sessions.unsettled.is_empty()
+                && self.barriers.is_empty()
+                && !self.stale.topology,
         }
     }
 

@@ -192,7 +192,8 @@ impl Controller {
         self.stale.ports.extend(self.ports.keys().cloned());
         // An earlier controller may have been cut off halfway through a change.
         self.tree.doubt(self.links.keys().cloned());
-        self.stale.topology = true;
+        // At once, or the switches would lose their routes until then.
+        (self.stale.topology, self.stale.next_pass) = (true, None);
         self.flush();
     }
 
