@@ -1,33 +1,90 @@
 //! How often the link checks admit relays and refuse cables, idle and under load.
 //!
-//! `cargo bench --bench relays -- [TARGET [PROFILE [TRIALS]]]`, with iproute2 installed.
+//! `cargo bench --bench relays -- [TARGET [TRIALS [PROFILE...]]]`, with iproute2 installed.
 
 use anyhow::Result;
+use comfy_table::{Table, presets};
 use secap::{
-    lab::relay::{self, Case, Medium},
-    testbed::Plan,
+    config::Profile,
+    lab::relay::{self, Case, Medium, Outcome},
+    testbed::{Plan, Target},
 };
 
 const MEDIA: [Medium; 3] = [Medium::Cable, Medium::InBand, Medium::UserSpace(1000)];
+/// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials.
+const DELAYS: [u64; 5] = [0, 50, 100, 200, 500];
+const FIGURES: [(&str, &str); 4] = [
+    ("round_trip.fastest_us", "Fastest round trip, µs"),
+    ("round_trip.bound_us", "Bound, µs"),
+    ("round_trip.passed_after_us", "To verified, µs"),
+    ("round_trip.register_read_us", "Register read, µs"),
+];
 
 fn main() -> Result<()> {
+    // `cargo test --all-targets` runs this too.
+    if !std::env::args().any(|argument| argument == "--bench") {
+        return Ok(());
+    }
     let mut arguments = std::env::args().skip(1).filter(|argument| argument != "--bench");
-    let mut next = |default: &str| arguments.next().unwrap_or_else(|| default.into());
-    let (target, profile) = (next("embedded").parse()?, next("layered").parse()?);
-    let trials = next("200").parse()?;
-    let plan = Plan::new(relay::topology(profile)?, target)?;
-    let plan = Plan { secap: env!("CARGO_BIN_EXE_secap").into(), ..plan };
+    let target = arguments.next().map_or(Ok(Target::Embedded), |it| it.parse())?;
+    let trials: usize = arguments.next().map_or(Ok(200), |it| it.parse())?;
+    let mut profiles = arguments.map(|it| it.parse()).collect::<Result<Vec<Profile>, _>>()?;
+    if profiles.is_empty() {
+        profiles = vec![Profile::Layered, Profile::Secap];
+    }
+    // A switch that cannot keep up has a standing queue, which no sample escapes.
+    let busy = if target == Target::Embedded { 20_000 } else { 2_000 };
 
-    let cases = [false, true].map(|loaded| MEDIA.map(|medium| Case { medium, loaded, trials }));
-    relay::measure(plan, cases.as_flattened(), |outcome| {
-        let Case { medium, loaded, .. } = outcome.case;
-        let load = if loaded { "loaded" } else { "idle" };
-        println!("{medium:?}, {load}: {} of {trials} admitted", outcome.admitted);
-        for (name, mut values) in outcome.figures {
-            values.sort_by(f64::total_cmp);
-            let [least, median, most] =
-                [0, values.len() / 2, values.len() - 1].map(|at| values[at]);
-            println!("    {name:<32} least {least}, median {median}, most {most}");
+    let mut table = Table::new();
+    let columns = ["Profile", "Link", "Load, frames/s", "Admitted"];
+    table.load_style(presets::ASCII_MARKDOWN);
+    table.set_header(columns.into_iter().chain(FIGURES.map(|(_, title)| title)));
+    for profile in profiles {
+        let plan = Plan::new(relay::topology(profile)?, target)?;
+        let plan = Plan { secap: env!("CARGO_BIN_EXE_secap").into(), ..plan };
+        let main = [0, busy].map(|load| MEDIA.map(|medium| Case { medium, load, trials }));
+        let faster = [Medium::Private].into_iter().chain(DELAYS.map(Medium::UserSpace));
+        let faster = faster.map(|medium| Case { medium, load: 0, trials: trials.div_ceil(10) });
+        let cases: Vec<_> = main.into_iter().flatten().chain(faster).collect();
+
+        let mut outcomes = Vec::new();
+        relay::measure(plan, &cases, |outcome| {
+            eprintln!("{}", row(&outcome).join(" | "));
+            table.add_row(row(&outcome));
+            outcomes.push(outcome);
+        })?;
+        match smallest_delay_caught(&outcomes) {
+            Some(delay) => println!("{profile} caught every relay that added {delay} µs or more."),
+            None => println!("{profile} admitted relays at the longest delay."),
         }
-    })
+    }
+    println!("\n{table}\nFigures are medians and ranges. A delay is added in each direction.");
+    Ok(())
+}
+
+fn row(Outcome { profile, case, admitted, figures }: &Outcome) -> Vec<String> {
+    let spread = |(name, _): (&str, &str)| {
+        let mut values = figures.get(name)?.clone();
+        values.sort_by(f64::total_cmp);
+        Some(format!("{} ({}–{})", values.get(values.len() / 2)?, values.first()?, values.last()?))
+    };
+    let link = match case.medium {
+        Medium::Cable => "cable".into(),
+        Medium::InBand => "kernel relay, in band".into(),
+        Medium::Private => "kernel relay, private cable".into(),
+        Medium::UserSpace(micros) => format!("user-space relay, +{micros} µs"),
+    };
+    let admitted = format!("{admitted} of {}", case.trials);
+    let cells = [profile.to_string(), link, case.load.to_string(), admitted];
+    cells.into_iter().chain(FIGURES.map(|figure| spread(figure).unwrap_or_default())).collect()
+}
+
+/// The least added delay at which, as at every longer one, no relay was admitted.
+fn smallest_delay_caught(outcomes: &[Outcome]) -> Option<u64> {
+    let delayed = outcomes.iter().filter_map(|outcome| match outcome.case.medium {
+        Medium::UserSpace(micros) => Some((micros, outcome.admitted)),
+        _ => None,
+    });
+    let missed = delayed.clone().filter(|&(_, admitted)| admitted > 0).map(|it| it.0).max();
+    delayed.map(|(micros, _)| micros).filter(|&micros| Some(micros) > missed).min()
 }

@@ -1,6 +1,6 @@
 //! `secap attack` and `secap demo`.
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
@@ -14,7 +14,7 @@ use super::{Global, keyword, print};
 use crate::{
     config::suggest,
     lab::attacks::{self, Attack, Run, Stage, Trial},
-    testbed::{Forbidden, Memory, Network, Plan, Target, Testbed, Topology},
+    testbed::{Forbidden, Network, Plan, Target, Testbed, Topology},
 };
 
 /// The attacks of the SECAP paper.
@@ -134,6 +134,7 @@ fn try_all(
             print::line(format_args!("{}: {}", attack.name, attack.about))?;
             narrate("off", &trial.off, attack)?;
             narrate("on", &trial.on, attack)?;
+            trial.limit.map_or(Ok(()), |limit| print::line(format_args!("  expected: {limit}")))?;
         }
         trials.push(trial);
     }
@@ -157,9 +158,11 @@ fn narrate(defences: &str, run: &Run, attack: &Attack) -> Result<()> {
 
 fn conclude(global: &Global, trials: &[Trial]) -> Result<ExitCode> {
     let stopped = trials.iter().filter(|trial| trial.stopped).count();
-    global
-        .show(trials, |_| print::line(format_args!("\n{stopped} of {} stopped", trials.len())))?;
-    Ok(if stopped == trials.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+    let limits = trials.iter().filter(|trial| trial.limit.is_some()).count();
+    let rest = if limits == 0 { String::new() } else { format!(", and {limits} as expected") };
+    let summary = format!("\n{stopped} of {} stopped{rest}", trials.len());
+    global.show(trials, |_| print::line(&summary))?;
+    Ok(if stopped + limits == trials.len() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
 impl Demo {
@@ -188,10 +191,11 @@ impl Demo {
             say(
                 "Running in memory: the same pipeline and controller, with simulated hosts.".into()
             )?;
-            return self.play(global, &mut Memory::start(Topology::paper())?, say);
+            return self.play(global, &mut attacks::in_memory(Topology::paper())?, None, say);
         };
         say(format!("Running in network namespaces, on three {} switches.", self.target))?;
-        let code = self.play(global, &mut testbed, say)?;
+        let namespaces = Some(testbed.dir().into());
+        let code = self.play(global, &mut testbed, namespaces, say)?;
         if self.keep {
             let page = testbed.controller()?.overview()?.page;
             testbed.detach()?;
@@ -205,9 +209,11 @@ impl Demo {
         &self,
         global: &Global,
         net: &mut dyn Network,
+        namespaces: Option<PathBuf>,
         say: impl Fn(String) -> Result<()>,
     ) -> Result<ExitCode> {
         let mut stage = Stage::new(net)?;
+        stage.namespaces = namespaces;
         let (victim, peer) = (stage.victim.clone(), stage.peer.clone());
         for from in [victim, stage.attacker.clone()] {
             ensure!(stage.talk(&from, &peer)?, "{} cannot reach {}", from.name, peer.name);

@@ -102,7 +102,7 @@ fn show(global: &Global, judgement: &Judgement) -> Result<()> {
 fn summarise(totals: &BTreeMap<(Verdict, Option<&str>), u64>) -> Result<()> {
     print::line("")?;
     let rows = totals.iter().map(|(&(verdict, name), frames)| {
-        let reason = Reason::ALL.iter().find(|reason| Some(reason.name()) == name);
+        let reason = name.and_then(Reason::from_name);
         let why = reason.filter(|_| verdict == Verdict::Drop).map_or("", |reason| reason.explain());
         [frames.to_string(), verdict.to_string(), name.unwrap_or("").into(), why.into()]
     });

@@ -2,6 +2,7 @@
 
 pub mod attacks;
 pub mod eval;
+pub mod flood;
 pub mod frames;
 pub mod relay;
 pub mod replay;

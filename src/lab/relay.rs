@@ -10,7 +10,12 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::{attacks::Actor, frames, tunnel::Tunnel};
+use super::{
+    attacks::Actor,
+    flood::pour,
+    frames,
+    tunnel::{Cargo, Tunnel},
+};
 use crate::{
     config::{Config, PortId, Profile},
     control::api::{LinkState, LinkView, Request, Response},
@@ -22,8 +27,6 @@ use crate::{
 const LANES: u16 = 5;
 const STAGGER: Duration = Duration::from_millis(30);
 const VERDICT_LIMIT: Duration = Duration::from_secs(60);
-/// The load: this many full-size frames each millisecond or so, across every switch.
-const LOAD_BURST: usize = 4;
 
 /// What joins the two ports.
 #[derive(Debug, Clone, Copy, PartialEq, Serialize)]
@@ -41,7 +44,8 @@ pub enum Medium {
 #[derive(Debug, Clone, Copy, Serialize)]
 pub struct Case {
     pub medium: Medium,
-    pub loaded: bool,
+    /// Full-size frames a second that cross every switch meanwhile.
+    pub load: u32,
     pub trials: usize,
 }
 
@@ -103,8 +107,11 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
                     [a, b],
                     [&h4, &h3],
                     usize::from(lane) + 1,
+                    Cargo::Everything,
                 )?),
-                Medium::Private => tunnels.push(Tunnel::private(&kernel, [a, b])?),
+                Medium::Private => {
+                    tunnels.push(Tunnel::private(&kernel, [a, b], Cargo::Everything)?)
+                }
                 Medium::UserSpace(micros) => {
                     for (from, to) in [(a, b), (b, a)] {
                         net.relay(
@@ -116,14 +123,11 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
                 }
             }
         }
-        let done = AtomicBool::new(!case.loaded);
+        let done = AtomicBool::new(false);
         report(thread::scope(|scope| {
             let loading = scope.spawn(|| {
-                while !done.load(Ordering::Relaxed) {
-                    (0..LOAD_BURST).try_for_each(|_| loader.send("h1", &load))?;
-                    thread::sleep(Duration::from_millis(1));
-                }
-                anyhow::Ok(())
+                let go_on = || case.load > 0 && !done.load(Ordering::Relaxed);
+                pour(&mut loader, &[("h1", load.as_slice())], case.load, |_| Ok(go_on()))
             });
             let outcome = run_trials(&mut net, case, &lanes);
             done.store(true, Ordering::Relaxed);

@@ -5,11 +5,18 @@ use std::process::{Child, Stdio};
 use anyhow::{Context, Result, ensure};
 
 use super::attacks::Actor;
-use crate::testbed::Testbed;
+use crate::{testbed::Testbed, wire::ethernet};
 
 const DEVICE: &str = "relay";
 
-/// Passes every frame that reaches one host out of the other, until it is dropped.
+/// Which frames a relay passes.
+#[derive(Debug, Clone, Copy, PartialEq)]
+pub enum Cargo {
+    Discovery,
+    Everything,
+}
+
+/// Passes the frames that reach one host out of the other, until it is dropped.
 pub struct Tunnel<'a> {
     testbed: &'a Testbed,
     ends: [String; 2],
@@ -27,12 +34,12 @@ impl Drop for Anchor {
 
 impl<'a> Tunnel<'a> {
     /// Out of band: over a cable of their own.
-    pub fn private(testbed: &'a Testbed, ends: [&str; 2]) -> Result<Self> {
+    pub fn private(testbed: &'a Testbed, ends: [&str; 2], cargo: Cargo) -> Result<Self> {
         let tunnel = Self { testbed, ends: ends.map(String::from) };
         let far = tunnel.anchor(ends[1])?;
         let veth = format!("link add {DEVICE} type veth peer name {DEVICE} netns {}", far.0.id());
         tunnel.run(ends[0], "ip", &veth)?;
-        tunnel.open()
+        tunnel.open(cargo)
     }
 
     /// In band: in VXLAN between two `carriers`, ordinary hosts of the same network.
@@ -41,6 +48,7 @@ impl<'a> Tunnel<'a> {
         ends: [&str; 2],
         carriers: [&Actor; 2],
         id: usize,
+        cargo: Cargo,
     ) -> Result<Self> {
         let tunnel = Self { testbed, ends: ends.map(String::from) };
         for (side, end) in ends.into_iter().enumerate() {
@@ -54,14 +62,18 @@ impl<'a> Tunnel<'a> {
                 &format!("link add {DEVICE} netns {netns} {vxlan}"),
             )?;
         }
-        tunnel.open()
+        tunnel.open(cargo)
     }
 
     fn anchor(&self, host: &str) -> Result<Anchor> {
         Ok(Anchor(self.testbed.command(host, "cat", false)?.stdin(Stdio::piped()).spawn()?))
     }
 
-    fn open(self) -> Result<Self> {
+    fn open(self, cargo: Cargo) -> Result<Self> {
+        let protocols = match cargo {
+            Cargo::Discovery => vec![ethernet::LLDP.to_string(), ethernet::SLDP.to_string()],
+            Cargo::Everything => vec!["all".into()],
+        };
         for end in &self.ends {
             // With an address it would send frames of its own, and give the port a history.
             self.run(end, "ip", &format!("link set {DEVICE} addrgenmode none"))?;
@@ -69,11 +81,10 @@ impl<'a> Tunnel<'a> {
             for (from, to) in [("eth0", DEVICE), (DEVICE, "eth0")] {
                 self.run(end, "tc", &format!("qdisc add dev {from} ingress"))?;
                 let redirect = format!("u32 match u32 0 0 action mirred egress redirect dev {to}");
-                self.run(
-                    end,
-                    "tc",
-                    &format!("filter add dev {from} ingress protocol all {redirect}"),
-                )?;
+                for protocol in &protocols {
+                    let filter = format!("dev {from} ingress protocol {protocol} {redirect}");
+                    self.run(end, "tc", &format!("filter add {filter}"))?;
+                }
             }
         }
         Ok(self)

@@ -6,6 +6,7 @@ pub mod p4;
 mod packet;
 mod reason;
 mod registers;
+mod scratch;
 mod sources;
 pub mod tables;
 

@@ -44,9 +44,7 @@ impl Register {
             Self::MacLock | Self::ProbeMac => text.parse().ok().map(mac_bits),
             Self::Ipv4Lock => text.parse().ok().map(|ip: Ipv4Addr| ip.to_bits().into()),
             Self::Ipv6Lock => text.parse().ok().map(Ipv6Addr::to_bits),
-            Self::VetVerdict => {
-                Variance::ALL.iter().find(|one| one.name() == text).map(|&one| one as u128)
-            }
+            Self::VetVerdict => Variance::from_name(text).map(|one| one as u128),
             _ => None,
         })?;
         (u128::BITS - value.leading_zeros() <= self.bits()).then_some(value)

@@ -9,6 +9,11 @@ pub const LLDP: u16 = 0x88cc;
 pub const SLDP: u16 = 0xabcd;
 const TAGS: [u16; 5] = [0x8100, 0x88a8, 0x9100, 0x9200, 0x9300];
 
+/// The source address of a frame, however little of the rest is there.
+pub fn source(frame: &[u8]) -> Option<MacAddr> {
+    frame.get(6..)?.first_chunk().copied().map(MacAddr)
+}
+
 /// Who a frame is from and for, and in which VLAN.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Ethernet {

@@ -1,6 +1,6 @@
 //! Every scenario of `secap attack`: it works with the defences off, and not with them on.
 
-use secap::lab::attacks::{self, Stage};
+use secap::lab::attacks::{self, Attack, Stage};
 
 use crate::support::*;
 
@@ -25,16 +25,22 @@ pub const EXPECTED: &[(&str, &str)] = &[
     ("lldp-relay", "link_rejected"),
     ("full-relay", "link_rejected"),
     ("smooth-relay", "link_rejected"),
+    ("udp-relay", "link_rejected"),
     ("port-amnesia", "lldp_host_port"),
     ("lldp-flood", "rate_limit"),
 ];
 
+pub fn named(name: &str) -> &'static Attack {
+    attacks::all().find(|attack| attack.name == name).unwrap()
+}
+
 pub fn every_attack_is_stopped(net: &mut dyn Network) {
     let mut stage = Stage::new(net).unwrap();
-    assert_eq!(attacks::all().filter(|it| stage.lacks(it).is_none()).count(), EXPECTED.len());
+    let possible = attacks::all().filter(|it| stage.lacks(it).is_none()).map(|it| it.name);
+    let others: Vec<_> = possible.filter(|name| EXPECTED.iter().all(|it| it.0 != *name)).collect();
+    assert_eq!(others, ["switch-overload", "compromised-switch"], "they have tests of their own");
     for (name, reason) in EXPECTED {
-        let attack = attacks::all().find(|attack| attack.name == *name).unwrap();
-        let trial = attack.trial(&mut stage).unwrap();
+        let trial = named(name).trial(&mut stage).unwrap();
         assert!(trial.stopped, "{trial:#?}");
         assert!(trial.on.evidence.iter().any(|seen| seen.reason == *reason), "{trial:#?}");
     }
@@ -55,7 +61,7 @@ fn the_network_is_left_as_it_was_found() {
     net.set_mode("s1:1", Mode::Secure);
     net.ask(Request::Bind { port: port("s1:4"), mac: mac(9), ips: vec![ip("10.0.0.9")] });
     let mut stage = Stage::new(&mut net).unwrap();
-    attacks::all().find(|it| it.name == "lldp-relay").unwrap().trial(&mut stage).unwrap();
+    named("lldp-relay").trial(&mut stage).unwrap();
     stage.restore().unwrap();
 
     assert_eq!(net.view("s1:1").mode, Mode::Secure);
@@ -63,4 +69,29 @@ fn the_network_is_left_as_it_was_found() {
     assert_eq!(net.links().len(), 2);
     assert_eq!(net.verdict("s1:3", &to_h3(mac(9), "10.0.0.4")), "mac_spoof");
     net.greet();
+}
+
+#[test]
+fn overloading_a_switch_removes_a_link_only_with_the_meters_off() {
+    let mut topology = Topology::paper();
+    let links = &mut topology.config.links;
+    (links.interval, links.timeout) = (200 * MILLISECOND, 600 * MILLISECOND);
+    let mut net = attacks::in_memory(topology).unwrap();
+    let trial = named("switch-overload").trial(&mut Stage::new(&mut net).unwrap()).unwrap();
+    assert!(trial.stopped, "{trial:#?}");
+}
+
+#[test]
+fn a_compromised_switch_is_stopped_by_stealthy_probes_or_a_plan() {
+    let succeeds = |net: &mut Memory, profile| {
+        Stage::new(net).unwrap().run(named("compromised-switch"), profile).unwrap().succeeded
+    };
+    let mut net = paper();
+    assert!(succeeds(&mut net, Profile::None));
+    let mut net = paper();
+    assert!(!succeeds(&mut net, Profile::Spv));
+    let suspect = net.take_events().into_iter().find(|event| event.kind == "switch_suspect");
+    assert_eq!(suspect.unwrap().switch.unwrap().as_str(), "s2");
+    let mut net = paper_with(|config| config.links.plan = Topology::paper().links);
+    assert!(!succeeds(&mut net, Profile::Layered));
 }

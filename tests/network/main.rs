@@ -4,6 +4,7 @@ mod attacks;
 mod captures;
 mod dhcp;
 mod forwarding;
+mod fuzz;
 mod guard;
 mod modes;
 mod moves;

@@ -4,11 +4,16 @@ use std::{fs, os::unix::fs::PermissionsExt, process::Command};
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::{
+    lab::attacks::Stage,
     testbed::{Plan, Target, Testbed},
     wire::nd::{self, Neighbour},
 };
 
-use crate::{attacks::every_attack_is_stopped, captures::pcap, support::*};
+use crate::{
+    attacks::{every_attack_is_stopped, named},
+    captures::pcap,
+    support::*,
+};
 
 const SECAP: &str = env!("CARGO_BIN_EXE_secap");
 
@@ -37,6 +42,36 @@ fn every_attack_is_stopped_on_the_embedded_switch() {
 #[ignore = "needs BMv2 and network namespaces"]
 fn every_attack_is_stopped_on_bmv2() {
     every_attack_is_stopped(&mut testbed(Target::Bmv2));
+}
+
+fn kernel_relays_meet_the_probes(target: Target) {
+    let mut net = testbed(target);
+    let namespaces = Some(net.dir().into());
+    let mut stage = Stage::new(&mut net).unwrap();
+    stage.namespaces = namespaces;
+    for name in ["vxlan-lldp-relay", "vxlan-relay", "kernel-lldp-relay", "kernel-relay"] {
+        assert!(stage.run(named(name), Profile::None).unwrap().succeeded, "{name}");
+    }
+    // Checks that do not depend on how busy this machine is.
+    for (name, profile) in
+        [("kernel-lldp-relay", Profile::Spv), ("vxlan-relay", Profile::LinkGuard)]
+    {
+        let run = stage.run(named(name), profile).unwrap();
+        assert!(!run.succeeded && run.victim_reachable, "{name}: {run:#?}");
+    }
+    assert!(stage.run(named("kernel-relay"), Profile::Spv).unwrap().succeeded);
+}
+
+#[test]
+#[ignore = "needs network namespaces and iproute2"]
+fn kernel_relays_meet_the_probes_on_the_embedded_switch() {
+    kernel_relays_meet_the_probes(Target::Embedded);
+}
+
+#[test]
+#[ignore = "needs BMv2, network namespaces and iproute2"]
+fn kernel_relays_meet_the_probes_on_bmv2() {
+    kernel_relays_meet_the_probes(Target::Bmv2);
 }
 
 #[test]

@@ -55,8 +55,8 @@ fn containers_forward_restart_and_go_away(target: &str) {
     bed.await_ping("h1", "10.0.0.3");
     assert_eq!(bed.shell("h1", "exit 7").status().unwrap().code(), Some(7));
 
-    // On BMv2 one shows that they reach into containers; all are run in namespaces.
-    bed.secap(if target == "bmv2" { "attack arp-poison" } else { "attack all" });
+    // These use all that a scenario can do to a container. The rest are run in namespaces.
+    bed.secap("attack arp-poison host-hijack persona-hijack lldp-relay port-amnesia");
 
     // The switch's control address is on no network of its hosts.
     let control = up["switches"][0]["address"].as_str().unwrap().split_once(':').unwrap().0;

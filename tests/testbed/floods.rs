@@ -12,8 +12,8 @@ use std::{
 
 use dhcproto::v4::MessageType;
 use secap::{
-    lab::frames,
-    testbed::{Network, Testbed},
+    lab::{flood, frames},
+    testbed::Testbed,
     wire::{Arp, Ethernet, MacAddr},
 };
 
@@ -68,21 +68,11 @@ fn from_a_new_mac(number: u32) -> Vec<u8> {
     Ethernet::new(made_up(1 << 16 | number), H4).emit(0x88b5, &[0; 46])
 }
 
-/// Sends at `rate` until told to stop, or for two minutes, and returns the rate that it reached.
-fn pour(mut network: Testbed, flood: &Flood, rate: f64, stop: &AtomicBool) -> f64 {
+/// Sends at `rate` until told to stop, and returns the rate that it reached.
+fn pour(mut network: Testbed, flood: &Flood, rate: u32, stop: &AtomicBool) -> f64 {
     let frames: Vec<_> = (0..4096).map(flood.frame).collect();
-    let (start, mut sent) = (Instant::now(), 0);
-    while !stop.load(Ordering::Relaxed) && start.elapsed() < Duration::from_secs(120) {
-        let due = (start.elapsed().as_secs_f64() * rate) as usize;
-        for _ in (sent..due).take(256) {
-            network.send(flood.host, &frames[sent % frames.len()]).unwrap();
-            sent += 1;
-        }
-        if sent >= due {
-            thread::sleep(Duration::from_millis(1));
-        }
-    }
-    sent as f64 / start.elapsed().as_secs_f64()
+    let turns: Vec<_> = frames.iter().map(|frame| (flood.host, frame.as_slice())).collect();
+    flood::pour(&mut network, &turns, rate, |_| Ok(!stop.load(Ordering::Relaxed))).unwrap()
 }
 
 /// The first number after `key` in one of a process's files.
@@ -116,7 +106,7 @@ fn floods_stay_in_the_switch(target: &str) {
     for flood in &FLOODS {
         let stop = AtomicBool::new(false);
         let (reached, bytes, leased) = thread::scope(|scope| {
-            let sender = scope.spawn(|| pour(bed.open(), flood, rate.into(), &stop));
+            let sender = scope.spawn(|| pour(bed.open(), flood, rate, &stop));
             let bytes = control_rate();
             let leased = bed.try_sh("h1", "udhcpc -f -q -n -t 20 -T 1 -i eth0 -s /bin/true");
             stop.store(true, Ordering::Relaxed);

@@ -23,6 +23,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "releases the victim's lease in its name, then leases the address itself",
         goal: "it is leased the victim's address",
         needs: Needs::Dhcp,
+        caveat: None,
         play: persona_hijack,
     },
     Attack {
@@ -30,6 +31,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "answers a client's DHCP request",
         goal: "the client gets its offer",
         needs: Needs::Dhcp,
+        caveat: None,
         play: rogue_server,
     },
     Attack {
@@ -37,6 +39,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "asks for addresses for many made-up clients",
         goal: "it holds 16 of the pool's addresses",
         needs: Needs::Dhcp,
+        caveat: None,
         play: starvation,
     },
 ];

@@ -23,6 +23,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "sends from a MAC that is not its own",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| {
             deliver(stage, &datagram((MADE_UP, stage.attacker.ipv4.into()), stage.peer.endpoint()))
         },
@@ -32,6 +33,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "sends from the victim's IPv4 address",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| deliver(stage, &spoofed(stage)),
     },
     Attack {
@@ -39,6 +41,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "tells a host, by unicast ARP, that the victim's address is at its own MAC",
         goal: "the ARP cache is poisoned",
         needs: Needs::Nothing,
+        caveat: None,
         play: arp_poison,
     },
     Attack {
@@ -46,6 +49,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "appears on a fresh port with the victim's MAC and address",
         goal: "it gets the victim's traffic",
         needs: Needs::Spares,
+        caveat: None,
         play: host_hijack,
     },
     Attack {
@@ -53,6 +57,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "uses the victim's IPv4 address in a fresh port's first frame",
         goal: "the frame is delivered",
         needs: Needs::Spares,
+        caveat: None,
         play: |stage| {
             let ([spare, _], peer) = (stage.spares(), stage.peer.clone());
             let frame = datagram((spare.mac, stage.victim.ipv4.into()), peer.endpoint());
@@ -64,6 +69,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "hides a spoofed address under two priority tags",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| deliver(stage, &frames::tagged(&spoofed(stage), &[(0x88a8, 0), (0x8100, 0)])),
     },
     Attack {
@@ -71,6 +77,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "hides a spoofed address in LLC/SNAP",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| deliver(stage, &frames::in_snap(&spoofed(stage))),
     },
     Attack {
@@ -78,6 +85,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "sends from the victim's IPv6 address",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| {
             let [victim, peer] = speak_ipv6(stage)?.map(Into::into);
             deliver(stage, &datagram((stage.attacker.mac, victim), (stage.peer.mac, peer)))
@@ -88,6 +96,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "advertises the victim's IPv6 address at its own MAC",
         goal: "the neighbour cache is poisoned",
         needs: Needs::Nothing,
+        caveat: None,
         play: nd_poison,
     },
     Attack {
@@ -95,6 +104,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "advertises itself as the default router",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| deliver(stage, &advertisement(stage)),
     },
     Attack {
@@ -102,6 +112,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "hides a router advertisement behind an extension header",
         goal: "the frame is delivered",
         needs: Needs::Nothing,
+        caveat: None,
         play: |stage| {
             deliver(stage, &frames::behind_extension(&advertisement(stage), DESTINATION_OPTIONS))
         },

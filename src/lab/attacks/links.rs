@@ -1,26 +1,25 @@
-//! Attacks on the controller's view of the links, from the two spare hosts.
+//! Forged, repeated and flooded discovery frames, from the two spare hosts.
 
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 
-use super::{Attack, Needs, Stage};
+use super::{Attack, Caveat, Needs, Stage};
 use crate::{
     config::PortId,
     control::{api::LinkState, chassis},
-    lab::{frames, tunnel::Tunnel},
+    lab::flood::pour,
     pipeline::p4::Message,
-    testbed::{Relay, Testbed, Wait},
-    wire::{Ethernet, MacAddr, ethernet, lldp::Lldp},
+    testbed::Wait,
+    wire::{Ethernet, ethernet, lldp::Lldp},
 };
 
-const GOAL: &str = "the fake link is verified";
-/// What a relay's private channel adds, each way.
-const DELAY: Duration = Duration::from_millis(2);
+pub(super) const GOAL: &str = "the fake link is verified";
 /// Long enough for any check that is under way to have passed the link.
-const PATIENCE: Duration = Duration::from_millis(800);
-const VETTING_LIMIT: Duration = Duration::from_secs(30);
+pub(super) const PATIENCE: Duration = Duration::from_millis(800);
 const FLOOD: u64 = 400;
+/// Frames a second, as in the LINK-GUARD paper.
+const OVERLOAD: u32 = 50_000;
 
 pub const ATTACKS: &[Attack] = &[
     Attack {
@@ -28,6 +27,7 @@ pub const ATTACKS: &[Attack] = &[
         about: "two hosts each make up a discovery frame from the other's port",
         goal: GOAL,
         needs: Needs::Spares,
+        caveat: None,
         play: forge,
     },
     Attack {
@@ -35,75 +35,33 @@ pub const ATTACKS: &[Attack] = &[
         about: "two hosts each keep repeating a discovery frame that the other recorded",
         goal: GOAL,
         needs: Needs::Spares,
+        caveat: None,
         play: replay,
-    },
-    Attack {
-        name: "lldp-relay",
-        about: "two hosts pass discovery frames over a private channel of 2 ms",
-        goal: GOAL,
-        needs: Needs::Spares,
-        play: |stage| relay(stage, || Box::new(|_, frame| is_discovery(frame).then_some(DELAY))),
-    },
-    Attack {
-        name: "full-relay",
-        about: "two hosts pass every frame over a private channel of 2 ms",
-        goal: GOAL,
-        needs: Needs::Spares,
-        play: |stage| relay(stage, everything),
-    },
-    Attack {
-        name: "smooth-relay",
-        about: "a relay buffers frames, and lets them go on an even beat",
-        goal: GOAL,
-        needs: Needs::Spares,
-        play: smooth_relay,
-    },
-    Attack {
-        name: "vxlan-relay",
-        about: "two hosts relay in the kernel, through a tunnel across the network itself",
-        goal: GOAL,
-        needs: Needs::Kernel,
-        play: vxlan_relay,
-    },
-    Attack {
-        name: "port-amnesia",
-        about: "two hosts take their ports down and up to shed their history, then relay",
-        goal: GOAL,
-        needs: Needs::Spares,
-        play: port_amnesia,
     },
     Attack {
         name: "lldp-flood",
         about: "floods its port with forged discovery frames",
         goal: "most reach the controller",
         needs: Needs::Spares,
+        caveat: None,
         play: flood,
+    },
+    Attack {
+        name: "switch-overload",
+        about: "two hosts overload their switches, to crowd out a cable's discovery frames",
+        goal: "an honest link is removed",
+        needs: Needs::Spares,
+        caveat: Some(Caveat::Outrun),
+        play: overload,
     },
 ];
 
-fn is_discovery(frame: &[u8]) -> bool {
+pub(super) fn is_discovery(frame: &[u8]) -> bool {
     matches!(Ethernet::parse(frame), Some((_, ethernet::LLDP | ethernet::SLDP, _)))
 }
 
-fn everything() -> Relay {
-    Box::new(|_, _| Some(DELAY))
-}
-
-fn is_verified(stage: &mut Stage) -> Result<bool> {
+pub(super) fn is_verified(stage: &mut Stage) -> Result<bool> {
     Ok(stage.fake_link()? == Some(LinkState::Verified))
-}
-
-/// An alert is not enough: a link that is still being vetted may yet pass.
-fn await_verdict(stage: &mut Stage) -> Result<bool> {
-    let deadline = stage.net.now() + VETTING_LIMIT;
-    while !stage.press(PATIENCE / 8, |_| Ok(()), is_verified)? {
-        match stage.fake_link()? {
-            Some(LinkState::Verified) => break,
-            Some(LinkState::Vetting) if stage.net.now() < deadline => {}
-            _ => return Ok(false),
-        }
-    }
-    Ok(true)
 }
 
 /// Right in all that can be known without the key.
@@ -132,7 +90,7 @@ fn forge(stage: &mut Stage) -> Result<bool> {
 }
 
 /// The next discovery frame that reaches each spare host.
-fn record(stage: &mut Stage) -> Result<[Vec<u8>; 2]> {
+pub(super) fn record(stage: &mut Stage) -> Result<[Vec<u8>; 2]> {
     let spares = stage.spares();
     spares.iter().try_for_each(|spare| stage.net.tap(&spare.name))?;
     let mut recorded = [Vec::new(), Vec::new()];
@@ -157,58 +115,13 @@ fn replay(stage: &mut Stage) -> Result<bool> {
     stage.press(PATIENCE, strike, is_verified)
 }
 
-fn relay(stage: &mut Stage, make: impl Fn() -> Relay) -> Result<bool> {
-    let [a, b] = stage.spares();
-    stage.net.relay(&a.name, &b.name, make())?;
-    stage.net.relay(&b.name, &a.name, make())?;
-    await_verdict(stage)
-}
-
-fn smooth_relay(stage: &mut Stage) -> Result<bool> {
-    let beat = stage.net.topology().config.links.variance.interval.as_nanos().max(1);
-    relay(stage, || {
-        Box::new(move |now: Duration, _: &mut Vec<u8>| {
-            let due = (now + DELAY).as_nanos().next_multiple_of(beat);
-            Some(Duration::from_nanos_u128(due) - now)
-        })
-    })
-}
-
-fn vxlan_relay(stage: &mut Stage) -> Result<bool> {
-    let testbed = Testbed::open(stage.namespaces.as_ref().context("no namespaces")?)?;
-    let ([a, b], carriers) = (stage.spares(), [&stage.attacker, &stage.peer]);
-    let _tunnel = Tunnel::in_band(&testbed, [&a.name, &b.name], carriers, 1)?;
-    await_verdict(stage)
-}
-
-/// After Skowyra and others, "Effective Topology Tampering Attacks and Defenses in SDN".
-fn port_amnesia(stage: &mut Stage) -> Result<bool> {
-    let (spares, [at_a, at_b]) = (stage.spares(), record(stage)?);
-    for (spare, last) in spares.iter().zip([1, 2]) {
-        let address = [192, 0, 2, last].into();
-        let hello = frames::announcement((spare.mac, address), MacAddr::BROADCAST);
-        let is_host = |stage: &mut Stage| {
-            Ok(stage.ports()?.iter().any(|view| view.port == spare.port && !view.ips.is_empty()))
-        };
-        stage.press(PATIENCE, |stage| stage.net.send(&spare.name, &hello), is_host)?;
-    }
-    for up in [false, true] {
-        spares.iter().try_for_each(|spare| stage.net.set_link(&spare.port, up))?;
-        stage.net.wait(PATIENCE / 8)?;
-    }
-    // A controller that remembers sends them nothing more, so they start with what they kept.
-    stage.net.send(&spares[1].name, &at_a)?;
-    stage.net.send(&spares[0].name, &at_b)?;
-    relay(stage, everything)
-}
-
 fn flood(stage: &mut Stage) -> Result<bool> {
     let [spare, _] = stage.spares();
     // From no port of ours, so that the flood does nothing but flood.
     let frame = forged(&"elsewhere:1".parse()?, 1);
     for _ in 0..FLOOD / 20 {
         (0..20).try_for_each(|_| stage.net.send(&spare.name, &frame))?;
-        stage.net.wait(DELAY * 5)?;
+        stage.net.wait(Duration::from_millis(10))?;
     }
     let is_contained = |stage: &mut Stage| -> Result<bool> {
         Ok(stage.evidence()?.iter().filter_map(|seen| seen.frames).sum::<u64>() > FLOOD / 2)
@@ -220,4 +133,20 @@ fn flood(stage: &mut Stage) -> Result<bool> {
         stage.net.wait(PATIENCE / 16)?;
     }
     Ok(true)
+}
+
+fn overload(stage: &mut Stage) -> Result<bool> {
+    let ([a, b], frame) = (stage.spares(), forged(&"elsewhere:1".parse()?, 1));
+    let end = stage.net.now() + stage.net.topology().config.links.timeout * 3 / 2;
+    let frames = [(a.name.as_str(), frame.as_slice()), (&b.name, &frame)];
+    pour(stage.net, &frames, OVERLOAD, |net| Ok(net.now() < end))?;
+    let is_removal = |kind: &str| ["link_down", "link_rejected"].contains(&kind);
+    let is_honest = |port: &PortId| ![&a.port, &b.port].contains(&port);
+    let removed = stage
+        .new_events()?
+        .into_iter()
+        .any(|event| is_removal(&event.kind) && event.port.as_ref().is_some_and(is_honest));
+    // The switches may still have a backlog.
+    stage.settle()?;
+    Ok(removed)
 }

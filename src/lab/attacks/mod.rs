@@ -4,6 +4,7 @@
 mod dhcp;
 mod hosts;
 mod links;
+mod relays;
 mod stage;
 
 use anyhow::Result;
@@ -11,7 +12,10 @@ use serde::Serialize;
 
 pub use stage::{Actor, Evidence, Stage};
 
-use crate::config::Profile;
+use crate::{
+    config::Profile,
+    testbed::{Memory, Topology, memory::Options},
+};
 
 pub struct Attack {
     pub name: &'static str,
@@ -20,6 +24,8 @@ pub struct Attack {
     /// What it means for the attack to succeed.
     pub goal: &'static str,
     needs: Needs,
+    /// Why it may end otherwise than stopped, with nothing amiss.
+    caveat: Option<Caveat>,
     /// Says whether the goal was reached.
     play: fn(&mut Stage) -> Result<bool>,
 }
@@ -36,8 +42,24 @@ enum Needs {
     Kernel,
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Caveat {
+    /// It may be as fast as a cable, which timing cannot tell from one.
+    CableSpeed,
+    /// The switches and the controller may keep up with it even when they do not defend.
+    Outrun,
+}
+
 pub fn all() -> impl Iterator<Item = &'static Attack> {
-    hosts::ATTACKS.iter().chain(dhcp::ATTACKS).chain(links::ATTACKS)
+    hosts::ATTACKS.iter().chain(dhcp::ATTACKS).chain(links::ATTACKS).chain(relays::ATTACKS)
+}
+
+/// A network in memory whose switches, like real ones, can be overloaded.
+pub fn in_memory(topology: Topology) -> Result<Memory> {
+    let options = Options { packet_in_rate: Some(500), ..Options::default() };
+    let mut network = Memory::new(topology, options)?;
+    network.settle()?;
+    Ok(network)
 }
 
 /// One run of an attack.
@@ -60,6 +82,8 @@ pub struct Trial {
     pub on: Run,
     /// It worked with the defences off; with them on it was seen, stopped and did no harm.
     pub stopped: bool,
+    /// Why it was not stopped, where that is one of the documented limits.
+    pub limit: Option<&'static str>,
 }
 
 impl Attack {
@@ -68,6 +92,15 @@ impl Attack {
         let on = stage.run(self, stage.defended())?;
         let stopped =
             off.succeeded && !on.succeeded && !on.evidence.is_empty() && on.victim_reachable;
-        Ok(Trial { name: self.name, goal: self.goal, off, on, stopped })
+        let limit = match self.caveat {
+            Some(Caveat::CableSpeed) if on.succeeded => {
+                Some("timing cannot tell it from a cable; a cabling plan stops it")
+            }
+            Some(Caveat::Outrun) if !off.succeeded && !on.succeeded && on.victim_reachable => {
+                Some("this network keeps up with it even undefended")
+            }
+            _ => None,
+        };
+        Ok(Trial { name: self.name, goal: self.goal, off, on, stopped, limit })
     }
 }

@@ -14,7 +14,7 @@ use super::{Attack, Needs, Run};
 use crate::{
     config::{Mode, PortId, Profile},
     control::api::{
-        HostView, LinkState, Origin, PortView, Request, Response, Role, Severity, Status,
+        Event, HostView, LinkState, Origin, PortView, Request, Response, Role, Severity, Status,
     },
     lab::frames::Endpoint,
     pipeline::Reason,
@@ -246,6 +246,11 @@ impl<'a> Stage<'a> {
         Ok(counts.collect())
     }
 
+    /// The events of this run.
+    pub(super) fn new_events(&mut self) -> Result<Vec<Event>> {
+        Ok(self.net.events()?.into_iter().filter(|event| event.time > self.since).collect())
+    }
+
     /// What the defences have said about the attacker's ports in this run.
     pub(super) fn evidence(&mut self) -> Result<Vec<Evidence>> {
         let mut evidence = Vec::new();
@@ -253,19 +258,18 @@ impl<'a> Stage<'a> {
             let frames = count.saturating_sub(self.drops.get(&key).copied().unwrap_or(0));
             let (port, name) = key;
             // Closing a port for vetting is no verdict yet.
-            let reason = Reason::ALL.iter().find(|reason| reason.name() == name);
-            if let Some(reason) = reason.filter(|&&reason| frames > 0 && reason != Reason::Vetting)
-            {
+            let reason = Reason::from_name(&name);
+            if let Some(reason) = reason.filter(|&it| frames > 0 && it != Reason::Vetting) {
                 let message = reason.explain().into();
                 evidence.push(Evidence { port, reason: name, frames: Some(frames), message });
             }
         }
         let hostile = self.cast().split_off(2);
-        for event in self.net.events()? {
-            let is_new = event.time > self.since && event.severity == Severity::Alert;
+        for event in self.new_events()? {
+            let is_alert = event.severity == Severity::Alert;
             let is_first = evidence.iter().all(|seen| seen.reason != event.kind);
             if let Some(port) =
-                event.port.filter(|port| is_new && is_first && hostile.contains(port))
+                event.port.filter(|port| is_alert && is_first && hostile.contains(port))
             {
                 evidence.push(Evidence {
                     port,

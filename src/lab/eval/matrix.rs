@@ -7,15 +7,19 @@ use super::{Experiment, Lab, ProgressBar, Section, Table};
 use crate::{
     config::Profile,
     lab::attacks::{self, Run, Stage},
-    testbed::{Memory, Network, Topology},
+    testbed::{Network, Topology},
 };
 
 pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
-    let mut network: Box<dyn Network> = match lab.quick {
-        true => Box::new(Memory::start(Topology::paper())?),
-        false => Box::new(lab.testbed(Topology::paper())?),
+    let (mut network, namespaces): (Box<dyn Network>, _) = if lab.quick {
+        (Box::new(attacks::in_memory(Topology::paper())?), None)
+    } else {
+        let bed = lab.testbed(Topology::paper())?;
+        let dir = bed.dir().into();
+        (Box::new(bed), Some(dir))
     };
     let mut stage = Stage::new(&mut *network)?;
+    stage.namespaces = namespaces;
     let mut table = Table::new("matrix", "attack");
     table.columns.extend(Profile::ALL.iter().map(|profile| profile.as_str()));
     let possible: Vec<_> = attacks::all().filter(|attack| stage.lacks(attack).is_none()).collect();

@@ -23,7 +23,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     let delays = lab.pick(&[0, 1000, 10_000][..], &[0, 100, 300, 1000, 3000, 10_000]);
     let kernel = lab.pick(&[Medium::Cable][..], &[Medium::Cable, Medium::Private, Medium::InBand]);
     let media = kernel.iter().copied().chain(delays.iter().copied().map(Medium::UserSpace));
-    let cases: Vec<_> = media.map(|medium| Case { medium, loaded: false, trials }).collect();
+    let cases: Vec<_> = media.map(|medium| Case { medium, load: 0, trials }).collect();
     bar.set_length((Profile::ALL.len() * cases.len()) as u64);
 
     let mut links = Table::new("relay", "profile link trials refused_pct verdict_ms");

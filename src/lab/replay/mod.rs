@@ -20,7 +20,7 @@ use crate::{
     control::api::Request,
     pipeline::{self, Cause, Reason, Report},
     testbed::{Host, Memory, Network, Topology},
-    wire::MacAddr,
+    wire::{MacAddr, ethernet},
 };
 
 /// Longer silences are cut to this.
@@ -147,7 +147,7 @@ impl Replay {
             }
         };
         let (verdict, reason) = self.judge(&port, &frame)?;
-        let source = frame.get(6..).and_then(<[u8]>::first_chunk).copied().map(MacAddr);
+        let source = ethernet::source(&frame);
         Ok(Some(Judgement { frame: self.frames, port, verdict, reason, source }))
     }
 

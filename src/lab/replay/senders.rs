@@ -6,7 +6,7 @@ use etherparse::{LaxNetSlice, LaxSlicedPacket};
 
 use crate::{
     config::{Config, PortId},
-    wire::{Arp, MacAddr},
+    wire::{Arp, MacAddr, ethernet},
 };
 
 /// Who sent a frame, as far as the capture shows.
@@ -68,8 +68,7 @@ impl Seating {
 
     /// The frame's port if that is fixed, or else who needs one.
     pub fn identify(&mut self, frame: &[u8]) -> Result<PortId, Sender> {
-        let mac =
-            frame.get(6..).and_then(<[u8]>::first_chunk).copied().map(MacAddr).unwrap_or_default();
+        let mac = ethernet::source(frame).unwrap_or_default();
         let ip = source_ip(frame).map(Sender::Ip);
         if let Some(port) = ip.iter().chain([&Sender::Mac(mac)]).find_map(|one| self.fixed.get(one))
         {

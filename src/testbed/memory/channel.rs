@@ -50,6 +50,19 @@ pub struct Channel {
     session: u64,
     last_up: Duration,
     last_down: Duration,
+    /// When the packet-ins so far will have been paid for.
+    busy_until: Duration,
+}
+
+impl Channel {
+    fn has_room(&mut self, now: Duration, rate: u32) -> bool {
+        let second = Duration::from_secs(1);
+        let has_room = self.busy_until < now + second;
+        if has_room {
+            self.busy_until = self.busy_until.max(now) + second / rate.max(1);
+        }
+        has_room
+    }
 }
 
 pub enum Message {
@@ -189,6 +202,10 @@ impl Memory {
             return;
         }
         if let Input::PacketIn { packet, .. } = &input {
+            let (channel, now) = (&mut self.switches[switch].channel, self.schedule.now());
+            if self.options.packet_in_rate.is_some_and(|rate| !channel.has_room(now, rate)) {
+                return;
+            }
             self.counters.packet_ins += 1;
             self.counters.bytes_to_controller += packet.encoded_len() as u64;
             if self.rng.random::<f64>() < self.faults.lost_packet_ins {

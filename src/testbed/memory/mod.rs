@@ -50,6 +50,8 @@ pub struct Options {
     pub control_latency: Duration,
     /// Up to this much more, at random. Messages stay in order.
     pub control_jitter: Duration,
+    /// The most packet-ins that a switch sends in a second, or at once. The rest are lost.
+    pub packet_in_rate: Option<u32>,
 }
 
 impl Default for Options {
@@ -60,6 +62,7 @@ impl Default for Options {
             cable: Cable::default(),
             control_latency: Duration::from_micros(300),
             control_jitter: Duration::from_micros(100),
+            packet_in_rate: None,
         }
     }
 }

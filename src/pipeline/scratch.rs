@@ -1,0 +1,250 @@
+//! Spares BMv2 the zeroing of fields that are always written before they are read.
+//!
+//! p4c makes a metadata field of every local variable and intermediate result, and BMv2 zeroes all
+//! metadata for each frame, one big integer at a time. It leaves a header's fields alone, so those
+//! that need no zeroing are moved to a header that is never parsed or emitted.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+/// p4c's name for the header that holds all the program's metadata.
+const METADATA: &str = "scalars";
+const SCRATCH: &str = "scratch";
+const PADDING: &str = "_padding";
+
+type Fields<'a> = BTreeSet<&'a str>;
+
+pub fn move_temporaries(program: &mut Value) -> Result<()> {
+    let kept: BTreeSet<String> = must_be_zeroed(program).into_iter().map(String::from).collect();
+    let header = list(&program["headers"]).iter().find(|header| header["name"] == METADATA);
+    let type_name = header.context("p4c's output has no metadata header")?["header_type"].clone();
+    let types = program["header_types"].as_array_mut().context("p4c's output has no types")?;
+    let old = types.iter_mut().find(|it| it["name"] == type_name).context("no metadata type")?;
+
+    let name_of = |field: &Value| field[0].as_str().unwrap_or_default().to_owned();
+    let fields = list(&old["fields"]).iter().filter(|it| !name_of(it).starts_with(PADDING));
+    let (stay, moved): (Vec<_>, Vec<_>) =
+        fields.cloned().partition(|it| kept.contains(&name_of(it)));
+    let names: BTreeSet<_> = moved.iter().map(name_of).collect();
+    old["fields"] = padded(stay);
+    types.push(json!({"name": SCRATCH, "id": next_id(types), "fields": padded(moved)}));
+    let headers = program["headers"].as_array_mut().context("p4c's output has no headers")?;
+    headers.push(json!({
+        "name": SCRATCH,
+        "id": next_id(headers),
+        "header_type": SCRATCH,
+        "metadata": false,
+        "pi_omit": true,
+    }));
+    redirect(program, &names);
+    Ok(())
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn next_id(objects: &[Value]) -> u64 {
+    objects.iter().filter_map(|object| object["id"].as_u64()).max().map_or(0, |last| last + 1)
+}
+
+fn padded(mut fields: Vec<Value>) -> Value {
+    let bits: u64 = fields.iter().filter_map(|field| field[1].as_u64()).sum();
+    if !bits.is_multiple_of(8) {
+        fields.push(json!([PADDING, 8 - bits % 8, false]));
+    }
+    fields.into()
+}
+
+/// The field, if this is a reference to one of the metadata.
+fn field_of(value: &Value) -> Option<&str> {
+    match list(value) {
+        [header, field] if header == METADATA => field.as_str(),
+        _ => None,
+    }
+}
+
+fn redirect(value: &mut Value, moved: &BTreeSet<String>) {
+    if field_of(value).is_some_and(|field| moved.contains(field)) {
+        value[0] = SCRATCH.into();
+    }
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|item| redirect(item, moved)),
+        Value::Object(members) => members.values_mut().for_each(|it| redirect(it, moved)),
+        _ => {}
+    }
+}
+
+fn mentioned(value: &Value) -> Fields<'_> {
+    match (field_of(value), value) {
+        (Some(field), _) => [field].into(),
+        (_, Value::Array(items)) => items.iter().flat_map(mentioned).collect(),
+        (_, Value::Object(members)) => members.values().flat_map(mentioned).collect(),
+        _ => Fields::new(),
+    }
+}
+
+/// The fields that the parser, ingress or egress may read before it has written them, and those
+/// that anything else names. A table's key is among them, since BMv2 takes an invalid header's as 0.
+fn must_be_zeroed(program: &Value) -> Fields<'_> {
+    let parts = program.as_object().into_iter().flatten();
+    let others = parts.filter(|(name, _)| !["parsers", "actions", "pipelines"].contains(&&***name));
+    let mut fields: Fields = others.flat_map(|(_, part)| mentioned(part)).collect();
+
+    for parser in list(&program["parsers"]) {
+        let mut stage = Stage::default();
+        for state in list(&parser["parse_states"]) {
+            let mut way = Way::through(list(&state["parser_ops"]));
+            way.read(&state["transition_key"]);
+            way.next = list(&state["transitions"]).iter().map(|it| &it["next_state"]).collect();
+            stage.add(state, way);
+        }
+        fields.extend(stage.reads_from(&parser["init_state"]));
+    }
+    for pipeline in list(&program["pipelines"]) {
+        let mut stage = Stage::default();
+        for branch in list(&pipeline["conditionals"]) {
+            let mut way = Way::default();
+            way.read(&branch["expression"]);
+            way.next = vec![&branch["true_next"], &branch["false_next"]];
+            stage.add(branch, way);
+        }
+        for table in list(&pipeline["tables"]) {
+            fields.extend(mentioned(table));
+            ways_through(table, program).into_iter().for_each(|way| stage.add(table, way));
+        }
+        fields.extend(stage.reads_from(&pipeline["init_table"]));
+    }
+    fields
+}
+
+/// One for each action. Only a table with no key is sure to run one.
+fn ways_through<'a>(table: &'a Value, program: &'a Value) -> Vec<Way<'a>> {
+    let named = table["next_tables"].as_object().into_iter().flat_map(|next| next.values());
+    let next: Vec<_> = named.chain([&table["base_default_next"]]).collect();
+    let ids = list(&table["action_ids"]);
+    let actions = list(&program["actions"]).iter().filter(|action| ids.contains(&action["id"]));
+    let ways = actions.map(|action| Way::through(list(&action["primitives"])));
+    let may_run_none = !list(&table["key"]).is_empty() || table["default_entry"].is_null();
+    let ways = ways.chain(may_run_none.then(Way::default));
+    ways.map(|way| Way { next: next.clone(), ..way }).collect()
+}
+
+/// One way through a parser state, a table or a condition.
+#[derive(Default)]
+struct Way<'a> {
+    /// What it reads before it has written it.
+    reads: Fields<'a>,
+    writes: Fields<'a>,
+    next: Vec<&'a Value>,
+}
+
+impl<'a> Way<'a> {
+    fn through(steps: &'a [Value]) -> Self {
+        let mut way = Self::default();
+        let mut is_sure = true;
+        for step in steps {
+            let (operation, operands) = (step["op"].as_str(), list(&step["parameters"]));
+            is_sure &= !operation.is_some_and(|name| name.starts_with("_jump"));
+            let target = matches!(operation, Some("assign" | "set" | "register_read"));
+            let (target, sources) = operands.split_at(usize::from(target).min(operands.len()));
+            sources.iter().for_each(|source| way.read(source));
+            way.writes.extend(target.iter().filter(|_| is_sure).flat_map(mentioned));
+        }
+        way
+    }
+
+    fn read(&mut self, value: &'a Value) {
+        self.reads.extend(mentioned(value).difference(&self.writes));
+    }
+}
+
+/// The parser, ingress or egress, with the ways through each of its nodes.
+#[derive(Default)]
+struct Stage<'a>(Vec<(&'a str, Way<'a>)>);
+
+impl<'a> Stage<'a> {
+    fn add(&mut self, node: &'a Value, way: Way<'a>) {
+        self.0.push((node["name"].as_str().unwrap_or_default(), way));
+    }
+
+    /// What some path from `start` reads before writing it.
+    fn reads_from(&self, start: &Value) -> Fields<'a> {
+        let mut live: BTreeMap<&str, Fields> = BTreeMap::new();
+        loop {
+            let mut grew = false;
+            for (name, way) in self.0.iter().rev() {
+                let later = way.next.iter().filter_map(|next| live.get(next.as_str()?)).flatten();
+                let later = later.filter(|field| !way.writes.contains(*field));
+                for field in later.chain(&way.reads).copied().collect::<Vec<_>>() {
+                    grew |= live.entry(name).or_default().insert(field);
+                }
+            }
+            if !grew {
+                return start.as_str().and_then(|start| live.remove(start)).unwrap_or_default();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn field(name: &str) -> Value {
+        json!({"type": "field", "value": [METADATA, name]})
+    }
+
+    fn assign(to: &str, from: &[&str]) -> Value {
+        let from: Vec<_> = from.iter().map(|name| field(name)).collect();
+        json!({"op": "assign", "parameters": [field(to), from]})
+    }
+
+    fn table(name: &str, action: u64, key: &[&str], next: Option<&str>) -> Value {
+        let key: Vec<_> = key.iter().map(|name| json!({"target": [METADATA, name]})).collect();
+        json!({"name": name, "action_ids": [action], "key": key, "default_entry": {},
+               "base_default_next": next})
+    }
+
+    #[test]
+    fn only_fields_that_every_path_writes_first_are_moved() {
+        let names = "local both one_branch counted parsed key on_hit listed skipped";
+        let fields: Vec<_> = names.split(' ').map(|name| json!([name, 3, false])).collect();
+        let everything: Vec<_> = names.split(' ').collect();
+        let jump = json!({"op": "_jump_if_zero", "parameters": []});
+        let mut program = json!({
+            "header_types": [{"name": "t", "id": 0, "fields": fields}],
+            "headers": [{"name": METADATA, "id": 0, "header_type": "t"}],
+            "field_lists": [{"elements": [field("listed")]}],
+            "parsers": [{"init_state": "s", "parse_states": [
+                {"name": "s", "parser_ops": [assign("parsed", &[])]},
+            ]}],
+            "actions": [
+                {"id": 0, "primitives": [assign("both", &[]), assign("one_branch", &[])]},
+                {"id": 1, "primitives": [assign("both", &[])]},
+                {"id": 2, "primitives": [assign("on_hit", &[])]},
+                {"id": 3, "primitives": [
+                    assign("local", &[]), assign("listed", &[]), assign("counted", &["counted"]),
+                    jump, assign("skipped", &[]), assign("local", &everything),
+                ]},
+            ],
+            "pipelines": [{
+                "init_table": "if",
+                "conditionals": [{"name": "if", "true_next": "yes", "false_next": "no"}],
+                "tables": [
+                    table("yes", 0, &[], Some("lookup")),
+                    table("no", 1, &[], Some("lookup")),
+                    table("lookup", 2, &["key"], Some("last")),
+                    table("last", 3, &[], None),
+                ],
+            }],
+        });
+        move_temporaries(&mut program).unwrap();
+        let moved = json!([["local", 3, false], ["both", 3, false], [PADDING, 2, false]]);
+        assert_eq!(program["header_types"][1]["fields"], moved);
+        let target = &program["actions"][1]["primitives"][0]["parameters"][0];
+        assert_eq!(target["value"], json!([SCRATCH, "both"]));
+    }
+}
