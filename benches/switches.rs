@@ -40,6 +40,7 @@ const BMV2_L2: &str = "BMv2, minimal L2 program";
 const BMV2: &str = "BMv2, secap.p4";
 const BMV2_LINK: &str = "BMv2, secap.p4 on link ports";
 const EMBEDDED: &str = "Embedded, secap.p4";
+const POLLING: &str = "Embedded, --busy-poll 5ms";
 const BRIDGE: &str = "Linux bridge with nftables";
 
 /// The check that SECAP makes on a bound host, as a Linux user would write it.
@@ -125,6 +126,8 @@ fn contenders() -> Vec<Contender> {
     }
     let embedded = || Running::embedded(&["-i1@p1", "-i2@p2"]);
     all.push(Contender::new(EMBEDDED).running(embedded, secap(Source::BoundHost)));
+    let polling = || Running::embedded(&["-i1@p1", "-i2@p2", "--busy-poll=5ms"]);
+    all.push(Contender::new(POLLING).running(polling, secap(Source::BoundHost)));
     let bridge = Contender::new(BRIDGE);
     bridge.net.sh(BRIDGE_SETUP);
     all.push(bridge);
@@ -169,7 +172,7 @@ impl Contender {
             Measure::Tcp => self.tcp(),
             Measure::Ping => self.ping(),
             // BMv2 cannot carry such frames.
-            Measure::OffloadedTcp if ![EMBEDDED, BRIDGE].contains(&self.name) => return,
+            Measure::OffloadedTcp if ![EMBEDDED, POLLING, BRIDGE].contains(&self.name) => return,
             Measure::OffloadedTcp => {
                 self.set_offloads("on");
                 let value = self.tcp();
@@ -295,6 +298,7 @@ fn report(contenders: &[Contender]) {
         (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
         (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
+        (POLLING, BMV2, Measure::Ping, ""),
         (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::OffloadedTcp, ""),

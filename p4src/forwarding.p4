@@ -32,9 +32,7 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
             if (meta.role == Role.LINK) {
                 LinkProbe.apply(hdr, meta, std);
             }
-            // Both ends must hold a link to be on the tree, so a half-made change cannot loop.
-            if (meta.cleared && meta.off_tree == 0) {
-                std.mcast_grp = FLOOD_GROUP;
+            if (meta.cleared) {
                 if (announced.apply().hit) {
                     meta.flood = Flood.ALL;
                 } else {
@@ -42,6 +40,10 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
                     if (meta.role == Role.LINK) {
                         ReportStranger.apply(hdr, meta, std);
                     }
+                }
+                // Both ends must hold a link to be on the tree, so a half-made change cannot loop.
+                if (meta.off_tree == 0) {
+                    std.mcast_grp = FLOOD_GROUP;
                 }
             }
         }

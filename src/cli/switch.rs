@@ -7,6 +7,7 @@ use std::{
     path::PathBuf,
     process::ExitCode,
     thread,
+    time::Duration,
 };
 
 use anyhow::Result;
@@ -59,6 +60,9 @@ pub struct Switch {
     /// Threads to spread the ports over [default: one for each core, at most 4]
     #[arg(long, value_name = "N")]
     threads: Option<NonZero<usize>>,
+    /// Keep looking for frames this long after the last one: less delay, for more CPU
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
+    busy_poll: Duration,
     /// Start although an interface is missing, and attach it when it appears
     #[arg(long)]
     wait_for_interfaces: bool,
@@ -114,6 +118,7 @@ impl From<Switch> for Options {
                 client_ca: switch.tls_client_ca,
             }),
             threads: switch.threads.unwrap_or(cores.min(MAX_DEFAULT_THREADS)),
+            busy_poll: switch.busy_poll,
             wait_for_interfaces: switch.wait_for_interfaces,
         }
     }

@@ -130,7 +130,7 @@ impl Default for RoundTripConfig {
             factor: 2.0,
             floor: Duration::from_micros(90),
             ceiling: Duration::from_millis(1),
-            samples: 64,
+            samples: 256,
         }
     }
 }

@@ -23,7 +23,8 @@ use crate::{
     wire::MacAddr,
 };
 
-/// Trials that run side by side, a little apart.
+/// Trials of relays that run side by side, a little apart, since a refusal takes a while. Cables
+/// go one at a time, so that the time to a verdict is not spent on each other's samples.
 const LANES: u16 = 5;
 const STAGGER: Duration = Duration::from_millis(30);
 const VERDICT_LIMIT: Duration = Duration::from_secs(60);
@@ -97,6 +98,7 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
         let lanes: Vec<_> =
             (0..LANES).map(|lane| ends(case.medium, lane)).collect::<Result<_>>()?;
         lanes.iter().try_for_each(|ends| close(&mut net, ends))?;
+        let lanes = &lanes[..if case.medium == Medium::Cable { 1 } else { lanes.len() }];
         let mut tunnels = Vec::new();
         for lane in 0..LANES {
             let (a, b) = (&spare(lane, 0), &spare(lane, 1));
@@ -129,7 +131,7 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
                 let go_on = || case.load > 0 && !done.load(Ordering::Relaxed);
                 pour(&mut loader, &[("h1", load.as_slice())], case.load, |_| Ok(go_on()))
             });
-            let outcome = run_trials(&mut net, case, &lanes);
+            let outcome = run_trials(&mut net, case, lanes);
             done.store(true, Ordering::Relaxed);
             loading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
         })?);

@@ -135,3 +135,26 @@ fn probes_that_could_not_be_sent_are_no_silence() {
     net.run(SECOND);
     assert!(net.said("move_refused") && !net.said("host_moved"));
 }
+
+#[test]
+fn a_departed_hosts_last_flood_does_not_move_it_to_the_end_of_a_new_cable() {
+    for port_status in [true, false] {
+        let mut net = greeted(port_status, |_| {});
+        // So that discovery cannot find the cable.
+        net.set_control_channel("s1", false).unwrap();
+        net.bridge_spares(2 * MILLISECOND);
+        net.send("h2", &who_has(mac(2), "10.0.0.2")).unwrap();
+        net.run(MILLISECOND);
+        net.set_link(&port("s2:2"), false).unwrap();
+        net.run(2 * SECOND);
+        assert!(!net.said("host_moved"), "with port status: {port_status}");
+    }
+}
+
+#[test]
+fn a_host_that_answers_no_probe_moves_at_its_second_try() {
+    let mut net = greeted(true, |_| {});
+    net.set_link(&port("s1:1"), false).unwrap();
+    (0..4).for_each(|_| pose_as_h1(&mut net));
+    assert_eq!(net.view("s3:1").mac, Some(mac(1)));
+}

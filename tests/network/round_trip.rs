@@ -44,7 +44,7 @@ fn guessing_the_answer_early_fails() {
 fn reflecting_the_challenge_fails() {
     assert!(
         rejected_despite(|seen| is(&seen, Message::Challenge).then_some(seen))
-            .contains("fastest of 64")
+            .contains("fastest of 256")
     );
 }
 
@@ -62,7 +62,7 @@ fn holding_an_answer_for_the_next_sample_fails() {
         assert!(evidence.contains(if with_new_challenge {
             "wrong token"
         } else {
-            "fastest of 64"
+            "fastest of 256"
         }));
     }
 }

@@ -1,5 +1,6 @@
 //! Seeded random schedules of faults, moves and attacks. The security rules hold at each step,
-//! and the network converges afterwards. `SECAP_SCHEDULES` sets how many are run.
+//! and the network converges afterwards. `SECAP_SCHEDULES` sets how many are run, and
+//! `SECAP_SEED` runs that one alone and tells its story.
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::testbed::{Host, memory::Faults};
@@ -18,6 +19,7 @@ struct Schedule {
     /// Where h2 is, and the free port that it may move to.
     h2_ports: [PortId; 2],
     spoofs: Vec<(&'static str, Vec<u8>)>,
+    story: Vec<String>,
 }
 
 impl Schedule {
@@ -47,44 +49,69 @@ impl Schedule {
             ("x3", to_h3(mac(8), "10.0.0.1")),
         ];
         let (rng, h2_ports) = (StdRng::seed_from_u64(seed), [port("s2:2"), port("s3:5")]);
-        Self { net, rng, controller_runs: true, dead: Vec::new(), h2_ports, spoofs }
+        Self {
+            net,
+            rng,
+            controller_runs: true,
+            dead: Vec::new(),
+            h2_ports,
+            spoofs,
+            story: Vec::new(),
+        }
     }
 
     fn disturb(&mut self) {
         let (net, rng) = (&mut self.net, &mut self.rng);
         let switch = *SWITCHES.choose(rng).unwrap();
-        match rng.random_range(0..9) {
+        let step = match rng.random_range(0..9) {
             0 if self.controller_runs => {
                 net.kill_controller();
                 self.controller_runs = false;
+                "the controller dies".into()
             }
             0 | 1 if !self.controller_runs => {
                 net.start_controller().unwrap();
                 self.controller_runs = true;
+                "the controller starts".into()
             }
             2 if !self.dead.contains(&switch) => {
                 net.kill_switch(switch).unwrap();
                 self.dead.push(switch);
+                format!("{switch} dies")
             }
             1..=3 => {
-                self.dead.pop().into_iter().for_each(|switch| net.start_switch(switch).unwrap())
+                let Some(switch) = self.dead.pop() else { return };
+                net.start_switch(switch).unwrap();
+                format!("{switch} starts")
             }
-            4 => net.set_control_channel(switch, rng.random()).unwrap(),
+            4 => {
+                let up = rng.random();
+                net.set_control_channel(switch, up).unwrap();
+                format!("{switch}'s channel is up: {up}")
+            }
             5 => {
-                let [end, _] = net.topology().links.choose(rng).unwrap().clone();
-                net.set_link(&end, rng.random()).unwrap();
+                let ([end, _], up) =
+                    (net.topology().links.choose(rng).unwrap().clone(), rng.random());
+                net.set_link(&end, up).unwrap();
+                format!("{end} is up: {up}")
             }
             6 => {
                 let [lost_packet_outs, lost_packet_ins, failed_writes] =
                     [(); 3].map(|()| rng.random_range(0.0..0.1));
                 net.faults = Faults { lost_packet_outs, lost_packet_ins, failed_writes };
+                format!("{:?}", net.faults)
             }
             7 => {
                 self.h2_ports.swap(0, 1);
                 net.move_host("h2", &self.h2_ports[0]).unwrap();
+                format!("h2 moves to {}", self.h2_ports[0])
             }
-            _ => net.bridge_spares(2 * MILLISECOND),
-        }
+            _ => {
+                net.bridge_spares(2 * MILLISECOND);
+                "a relay starts".into()
+            }
+        };
+        self.story.push(format!("{:?}: {step}", self.net.now()));
     }
 
     /// Lets some time pass, with attacks and honest broadcasts all through it.
@@ -110,10 +137,11 @@ impl Schedule {
         let fake = |event: &secap::control::api::Event| {
             event.kind == "link_verified" && event.port == Some(port("s1:4"))
         };
-        match self.net.take_events().iter().any(fake) {
-            true => Err("the relay was verified".into()),
-            false => Ok(()),
-        }
+        let events = self.net.take_events();
+        let told = events.iter().filter(|event| event.kind != "drop");
+        self.story.extend(told.map(|event| format!("    {:?} {}", event.port, event.message)));
+        self.story.push(format!("    {} looped so far", self.net.counters().looped));
+        if events.iter().any(fake) { Err("the relay was verified".into()) } else { Ok(()) }
     }
 
     fn heal(&mut self) -> Result<(), String> {
@@ -151,7 +179,7 @@ impl Schedule {
         }
     }
 
-    fn run(mut self) -> Result<(), String> {
+    fn run(&mut self) -> Result<(), String> {
         for _ in 0..STEPS {
             self.disturb();
             self.pass_time();
@@ -164,6 +192,10 @@ impl Schedule {
 
 #[test]
 fn the_rules_hold_and_the_switches_converge() {
+    if let Ok(seed) = std::env::var("SECAP_SEED") {
+        let mut schedule = Schedule::new(seed.parse().unwrap());
+        return assert_eq!(schedule.run(), Ok(()), "{}", schedule.story.join("\n"));
+    }
     let schedules = std::env::var("SECAP_SCHEDULES").map_or(16, |count| count.parse().unwrap());
     let failures: Vec<_> =
         (0..schedules).filter_map(|seed| Some((seed, Schedule::new(seed).run().err()?))).collect();

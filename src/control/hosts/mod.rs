@@ -92,6 +92,8 @@ pub struct Hosts {
     /// Addresses that are being asked after, with the probes sent so far.
     doubted: BTreeMap<IpAddr, u32>,
     claims: BTreeMap<Claimed, moves::Claim>,
+    /// The port whose last claim to a MAC was taken for an echo.
+    echoes: BTreeMap<MacAddr, PortId>,
     /// Where each host that has just moved came from, and until when the move can be undone.
     probation: BTreeMap<MacAddr, (PortId, SystemTime)>,
     changed: Changed,
@@ -190,6 +192,7 @@ impl Hosts {
             self.unannounced.remove(&mac);
             self.probation.remove(&mac);
         }
+        self.echoes.remove(&mac);
         self.changed.macs.insert(mac);
     }
 

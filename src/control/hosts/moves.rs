@@ -33,6 +33,7 @@ impl std::fmt::Display for Claimed {
 }
 
 /// A port's wish for an address that another port holds.
+#[derive(Clone)]
 pub struct Claim {
     holder: PortId,
     claimant: PortId,
@@ -41,6 +42,9 @@ pub struct Claim {
     probes: u32,
     /// The holder's host has answered.
     defended: bool,
+    /// The claim may be no more than the host's last flood, which a new cable has brought back.
+    /// The host answering at the claimant's port shows otherwise, and so does a second claim.
+    may_be_echo: bool,
 }
 
 impl Controller {
@@ -63,9 +67,15 @@ impl Controller {
         if pending.is_some_and(|claim| claim.claimant == *id || !self.is_return(claimed, id)) {
             return;
         }
-        let is_down = self.ports.get(&holder).is_some_and(|port| port.up == Some(false));
-        let probes = if is_down { PROBES } else { 0 };
-        let claim = Claim { holder, claimant: id.clone(), ip, probes, defended: false };
+        let may_be_echo = match claimed {
+            Claimed::Mac(mac) if !self.is_return(claimed, id) => {
+                self.hosts.echoes.get(&mac) != Some(id)
+                    && ip.is_some_and(|ip| self.hosts.ips_of(mac).contains(&ip))
+            }
+            _ => false,
+        };
+        let claimant = id.clone();
+        let claim = Claim { holder, claimant, ip, probes: 0, defended: false, may_be_echo };
         self.hosts.claims.insert(claimed, claim);
         self.claim_due(claimed);
     }
@@ -89,20 +99,29 @@ impl Controller {
     }
 
     pub(in crate::control) fn claim_due(&mut self, claimed: Claimed) {
-        let Some(claim) = self.hosts.claims.get(&claimed) else { return };
-        let (holder, probes, defended) = (claim.holder.clone(), claim.probes, claim.defended);
+        let Some(claim) = self.hosts.claims.get(&claimed).cloned() else { return };
+        let is_down = self.is_down(&claim.holder);
         // A probe that could not be sent must not count as unanswered.
-        if probes == PROBES || !self.can_ask(&holder) {
+        let is_clear = if is_down { !claim.may_be_echo } else { !self.can_ask(&claim.holder) };
+        if is_clear || claim.probes == PROBES {
             return self.decide(claimed);
         }
-        if defended || probes == 0 || self.is_listening(&holder) {
+        let asks_holder = !is_down && !claim.defended;
+        if !asks_holder || claim.probes == 0 || self.is_listening(&claim.holder) {
             self.hosts.claims.entry(claimed).and_modify(|claim| claim.probes += 1);
             // IPv4 sorts first. A few are enough, and their answers fit the port's meter.
-            for ip in self.claimed_ips(claimed).into_iter().take(if defended { 0 } else { 3 }) {
+            for ip in self.claimed_ips(claimed).into_iter().take(3).filter(|_| asks_holder) {
                 self.probe(ip, None);
+            }
+            if let Some(ip) = claim.ip.filter(|_| claim.may_be_echo && (is_down || asks_holder)) {
+                self.probe(ip, Some(&claim.claimant));
             }
         }
         self.set_timer(Timer::Claim(claimed), self.probe_gap());
+    }
+
+    fn is_down(&self, id: &PortId) -> bool {
+        self.ports.get(id).is_some_and(|port| port.up == Some(false))
     }
 
     fn can_ask(&self, holder: &PortId) -> bool {
@@ -112,8 +131,10 @@ impl Controller {
     /// A host has answered a probe.
     pub(super) fn defend(&mut self, id: &PortId, mac: MacAddr, ip: IpAddr) {
         for claimed in [Claimed::Mac(mac), Claimed::Ip(ip)] {
-            if let Some(claim) = self.hosts.claims.get_mut(&claimed) {
-                claim.defended |= claim.holder == *id;
+            let Some(claim) = self.hosts.claims.get_mut(&claimed) else { continue };
+            claim.defended |= claim.holder == *id;
+            if claim.claimant == *id && std::mem::take(&mut claim.may_be_echo) {
+                self.claim_due(claimed);
             }
         }
         if self.is_return(Claimed::Mac(mac), id) {
@@ -135,7 +156,7 @@ impl Controller {
         }
         let waiting = self.hosts.claims.iter().filter(|(_, claim)| claim.holder == *id);
         for claimed in waiting.map(|(claimed, _)| *claimed).collect::<Vec<_>>() {
-            self.decide(claimed);
+            self.claim_due(claimed);
         }
     }
 
@@ -156,6 +177,10 @@ impl Controller {
         if let Some(objection) = self.objection(claimed, &claim, source).filter(|_| !returned) {
             let message = format!("claims {claimed}, which stays at {holder}: {objection}");
             return self.tell_once(Severity::Alert, "move_refused", claimant, message);
+        }
+        if let (Claimed::Mac(mac), true) = (claimed, claim.may_be_echo) {
+            self.hosts.echoes.insert(mac, claimant.clone());
+            return;
         }
         if returned && claim.defended {
             let message = format!("{claimed} answers both here and at {claimant}; moved it back");

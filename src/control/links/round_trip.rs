@@ -16,10 +16,14 @@ use crate::{
 
 pub const NAME: &str = "round_trip";
 const FASTEST: &str = "fastest_us";
-/// Samples taken back to back, and of every link, since each is a yardstick for the next.
-const QUICK_SAMPLES: usize = 16;
-/// The rest are spread out, to outlast a moment of load.
-const PAUSE: Duration = Duration::from_millis(10);
+/// Samples taken back to back, since a software switch is slower when it has just been idle.
+const BURST: usize = 16;
+/// Between bursts, to outlast a moment of load.
+const PAUSE: Duration = Duration::from_millis(20);
+/// A link that has passed finishes its burst, since it is a yardstick for the next. With no more
+/// links than this, one slow figure would raise the bound, so each takes several bursts.
+const FEW_LINKS: usize = 16;
+const BURSTS_WHEN_FEW: usize = 4;
 /// How long to wait for an answer beyond the bound.
 const PATIENCE: Duration = Duration::from_millis(100);
 
@@ -173,16 +177,13 @@ impl Controller {
         view.samples_us = running.samples.iter().flatten().copied().collect();
 
         self.timers.cancel(&Timer::Sample(id.clone()));
-        match verdict {
-            Verdict::Pending if taken >= QUICK_SAMPLES => {
-                self.set_timer(Timer::Sample(id.clone()), PAUSE);
-            }
-            Verdict::Pending | Verdict::Pass if taken < QUICK_SAMPLES => self.arm(id),
-            _ => {
-                if let Some(link) = self.links.get_mut(id) {
-                    link.round_trip = None;
-                }
-            }
+        let bursts = if self.links.len() <= FEW_LINKS { BURSTS_WHEN_FEW } else { 1 };
+        if verdict == Verdict::Fail || (verdict == Verdict::Pass && taken >= bursts * BURST) {
+            self.links.entry(id.clone()).and_modify(|link| link.round_trip = None);
+        } else if taken.is_multiple_of(BURST) {
+            self.set_timer(Timer::Sample(id.clone()), PAUSE);
+        } else {
+            self.arm(id);
         }
         if verdict == Verdict::Pass {
             // The links that follow must not be held to the mere ceiling.

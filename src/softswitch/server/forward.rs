@@ -1,6 +1,6 @@
 //! Moves frames from the ports through the pipeline and out again.
 
-use std::{ops::Range, os::fd::AsFd};
+use std::{ops::Range, os::fd::AsFd, thread, time::Instant};
 
 use nix::{
     errno::Errno,
@@ -98,12 +98,14 @@ impl<'a> Worker<'a> {
         // Unlike epoll, poll costs the sender nothing while we are busy.
         let mut waits: Vec<_> =
             ports.iter().map(|port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN)).collect();
+        let mut idle_since = None;
         loop {
             let mut busy = false;
             for port in &ports {
                 busy |= worker.turn(port.number, &mut port.ring.lock());
             }
             if busy {
+                idle_since = None;
                 continue;
             }
             // A host answers within our send, and taking the answer beats waking another thread.
@@ -111,6 +113,10 @@ impl<'a> Worker<'a> {
                 if let Some(mut ring) = port.ring.try_lock() {
                     worker.turn(port.number, &mut ring);
                 }
+            }
+            if idle_since.get_or_insert_with(Instant::now).elapsed() < switch.busy_poll {
+                thread::yield_now();
+                continue;
             }
             match poll(&mut waits, PollTimeout::NONE) {
                 Ok(_) | Err(Errno::EINTR) => {}

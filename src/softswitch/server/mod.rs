@@ -3,6 +3,7 @@
 mod arbitration;
 mod forward;
 mod gnmi;
+mod heap;
 mod layers;
 mod links;
 mod offload;
@@ -55,6 +56,8 @@ pub struct Options {
     pub cpu_port: u16,
     pub tls: Option<ServerTls>,
     pub threads: NonZero<usize>,
+    /// How long a thread goes on looking for frames after its last, before it sleeps.
+    pub busy_poll: Duration,
     /// Whether an interface may be missing at the start.
     pub wait_for_interfaces: bool,
 }
@@ -82,6 +85,7 @@ struct Switch {
     device_id: u64,
     cpu_port: u16,
     started: Instant,
+    busy_poll: Duration,
     pipeline: ArcSwapOption<Pipeline>,
     /// In order of their numbers.
     ports: Vec<Port>,
@@ -130,6 +134,7 @@ impl Server {
             device_id: options.device_id,
             cpu_port: options.cpu_port,
             started: Instant::now(),
+            busy_poll: options.busy_poll,
             pipeline: ArcSwapOption::empty(),
             ports: ports.collect(),
             link_changes: broadcast::Sender::new(256),

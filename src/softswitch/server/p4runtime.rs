@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::{ReceiverStream, WatchStream};
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Switch, arbitration::Line, forward::Outbox};
+use super::{Switch, arbitration::Line, forward::Outbox, heap};
 use crate::{
     p4rt::{
         rpc,
@@ -113,7 +113,12 @@ impl P4Runtime for Service {
         };
 
         let (config, cpu_port) = (request.config.take().unwrap_or_default(), switch.cpu_port);
-        let compiling = tokio::task::spawn_blocking(move || Pipeline::new(&config, cpu_port));
+        let compiling = tokio::task::spawn_blocking(move || {
+            let pipeline = Pipeline::new(&config, cpu_port);
+            drop(config);
+            heap::shrink();
+            pipeline
+        });
         let pipeline = compiling.await.map_err(|error| Status::internal(error.to_string()))??;
         if commit {
             // Another controller may have taken over meanwhile.

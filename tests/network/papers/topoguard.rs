@@ -36,9 +36,13 @@ fn hosts_cannot_relay_even_after_flapping_their_ports() {
 
 #[test]
 fn a_host_behind_a_link_raises_an_alert_and_the_link_stays() {
-    for (profile, expected) in [(Profile::None, &[][..]), (Profile::Topoguard, &[X1, X3])] {
+    for (profile, on_tree, expected) in [
+        (Profile::None, true, &[][..]),
+        (Profile::Topoguard, true, &[X1, X3]),
+        (Profile::Topoguard, false, &[X1, X3]),
+    ] {
         let mut net = under(profile);
-        net.set_link(&port("s2:3"), false).unwrap();
+        net.set_link(&port("s2:3"), !on_tree).unwrap();
         relay(&mut net, MILLISECOND, is_discovery);
         net.run(2 * SECOND);
         speak_as_hosts(&mut net);
