@@ -6,14 +6,18 @@ use anyhow::Result;
 use comfy_table::{Table, presets};
 use secap::{
     config::Profile,
-    lab::relay::{self, Case, Medium, Outcome},
+    lab::{
+        relay::{self, Case, Medium, Outcome},
+        statistics::quantile,
+    },
     testbed::{Plan, Target},
 };
 
 const MEDIA: [Medium; 3] = [Medium::Cable, Medium::InBand, Medium::UserSpace(1000)];
 /// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials.
 const DELAYS: [u64; 5] = [0, 50, 100, 200, 500];
-const FIGURES: [(&str, &str); 4] = [
+const FIGURES: [(&str, &str); 5] = [
+    ("variance.variance_us2", "Variance, µs²"),
     ("round_trip.fastest_us", "Fastest round trip, µs"),
     ("round_trip.bound_us", "Bound, µs"),
     ("round_trip.passed_after_us", "To verified, µs"),
@@ -64,9 +68,9 @@ fn main() -> Result<()> {
 
 fn row(Outcome { profile, case, admitted, figures }: &Outcome) -> Vec<String> {
     let spread = |(name, _): (&str, &str)| {
-        let mut values = figures.get(name)?.clone();
-        values.sort_by(f64::total_cmp);
-        Some(format!("{} ({}–{})", values.get(values.len() / 2)?, values.first()?, values.last()?))
+        let values = figures.get(name)?;
+        let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| quantile(values, share));
+        Some(format!("{middle:.0} ({least:.0}–{most:.0})"))
     };
     let link = match case.medium {
         Medium::Cable => "cable".into(),

@@ -6,4 +6,5 @@ pub mod flood;
 pub mod frames;
 pub mod relay;
 pub mod replay;
+pub mod statistics;
 mod tunnel;

@@ -14,19 +14,21 @@ use super::{
     attacks::Actor,
     flood::pour,
     frames,
+    statistics::median,
     tunnel::{Cargo, Tunnel},
 };
 use crate::{
-    config::{Config, PortId, Profile},
+    config::{Config, PortId, Profile, VarianceConfig},
     control::api::{LinkState, LinkView, Request, Response},
     testbed::{Host, Network, Plan, Testbed, Topology, Wait},
     wire::MacAddr,
 };
 
-/// Trials of relays that run side by side, a little apart, since a refusal takes a while. Cables
-/// go one at a time, so that the time to a verdict is not spent on each other's samples.
+/// Trials that run side by side, a little apart.
 const LANES: u16 = 5;
 const STAGGER: Duration = Duration::from_millis(30);
+/// Cables whose median variance becomes the baseline of the `secap` profile.
+const CALIBRATION: Case = Case { medium: Medium::Cable, load: 0, trials: 10 };
 const VERDICT_LIMIT: Duration = Duration::from_secs(60);
 
 /// What joins the two ports.
@@ -94,11 +96,11 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
     }
     let load = frames::udp(h1.endpoint(), h3.endpoint(), (9, 9), &[0; 1400]);
 
+    if net.topology().config.profile == Profile::Secap {
+        calibrate(&mut net)?;
+    }
     for &case in cases {
-        let lanes: Vec<_> =
-            (0..LANES).map(|lane| ends(case.medium, lane)).collect::<Result<_>>()?;
-        lanes.iter().try_for_each(|ends| close(&mut net, ends))?;
-        let lanes = &lanes[..if case.medium == Medium::Cable { 1 } else { lanes.len() }];
+        let lanes = closed_lanes(&mut net, case.medium)?;
         let mut tunnels = Vec::new();
         for lane in 0..LANES {
             let (a, b) = (&spare(lane, 0), &spare(lane, 1));
@@ -131,13 +133,33 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
                 let go_on = || case.load > 0 && !done.load(Ordering::Relaxed);
                 pour(&mut loader, &[("h1", load.as_slice())], case.load, |_| Ok(go_on()))
             });
-            let outcome = run_trials(&mut net, case, lanes);
+            let outcome = run_trials(&mut net, case, &lanes);
             done.store(true, Ordering::Relaxed);
             loading.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)).and(outcome)
         })?);
         net.stop_relays();
     }
     Ok(())
+}
+
+/// The paper measures its baseline on honest links. The default is wide enough for any machine.
+fn calibrate(net: &mut Testbed) -> Result<()> {
+    let lanes = closed_lanes(net, CALIBRATION.medium)?;
+    let figures = run_trials(net, CALIBRATION, &lanes)?.figures;
+    let variances = figures.get("variance.variance_us2").context("no variance was measured")?;
+    let baseline = (median(variances) as u64).max(1);
+    let variance = VarianceConfig { baseline, ..net.topology().config.links.variance };
+    net.request(Request::SetVariance { variance }).map(drop)
+}
+
+fn closed_lanes(net: &mut Testbed, medium: Medium) -> Result<Vec<[PortId; 2]>> {
+    let mut lanes: Vec<_> = (0..LANES).map(|lane| ends(medium, lane)).collect::<Result<_>>()?;
+    lanes.iter().try_for_each(|ends| close(net, ends))?;
+    // Its time to a verdict must not go on other trials' samples.
+    if medium == Medium::Cable && net.topology().config.profile == Profile::Layered {
+        lanes.truncate(1);
+    }
+    Ok(lanes)
 }
 
 /// Blocks both ports, and clears their record, so that the next attempt is a first one.

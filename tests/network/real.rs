@@ -54,7 +54,7 @@ fn kernel_relays_meet_the_probes(target: Target) {
     }
     // Checks that do not depend on how busy this machine is.
     for (name, profile) in
-        [("kernel-lldp-relay", Profile::Spv), ("vxlan-relay", Profile::LinkGuard)]
+        [("kernel-lldp-relay", Profile::Spv), ("vxlan-lldp-relay", Profile::LinkGuard)]
     {
         let run = stage.run(named(name), profile).unwrap();
         assert!(!run.succeeded && run.victim_reachable, "{name}: {run:#?}");

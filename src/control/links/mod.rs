@@ -81,7 +81,7 @@ pub struct Link {
 #[derive(Default)]
 pub struct Watch {
     /// The sources of the probes that are on their way, until they expire.
-    probes: BTreeMap<MacAddr, (LinkId, SystemTime)>,
+    probes: BTreeMap<MacAddr, probe::Sent>,
     models: stealth::Models,
     bursts: variance::Bursts,
     /// Until when the fast links' round trip stands as last worked out, and that figure.

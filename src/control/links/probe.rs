@@ -41,6 +41,13 @@ pub struct Probing {
     pub sweep: Sweep,
 }
 
+/// A probe that may still turn up somewhere.
+pub struct Sent {
+    link: LinkId,
+    expires: SystemTime,
+    has_strayed: bool,
+}
+
 struct Flight {
     check: LinkCheck,
     macs: [MacAddr; 2],
@@ -224,8 +231,8 @@ impl Controller {
         flight.tally.sent();
         let (from, source, frame) = (id.ends()[*origin], flight.macs[0], flight.frame.clone());
         let expires = self.after(self.config.links.timeout);
-        self.watch.probes.retain(|_, (_, expires)| self.now < *expires);
-        self.watch.probes.insert(source, (id.clone(), expires));
+        self.watch.probes.retain(|_, sent| self.now < sent.expires);
+        self.watch.probes.insert(source, Sent { link: id.clone(), expires, has_strayed: false });
         self.send(from, frame);
         self.await_probe(id);
     }
@@ -284,9 +291,14 @@ impl Controller {
 
     /// Says whether a report of some host's frame is really that of a probe gone astray.
     pub(super) fn probe_strayed(&mut self, at: &PortId, report: &Report) -> bool {
-        // Once for each sending, so that a host cannot hide behind a probe's address.
-        let sent = self.watch.probes.remove(&report.mac);
-        let Some((id, _)) = sent.filter(|&(_, expires)| self.now < expires) else { return false };
+        let sent = self.watch.probes.get_mut(&report.mac).filter(|sent| self.now < sent.expires);
+        let Some(sent) = sent else { return false };
+        // One that comes too late to be caught is flooded, and every link reports it. Any other
+        // port is believed once for each sending, so that a host cannot hide behind its address.
+        if report.cause != Cause::Stranger && std::mem::replace(&mut sent.has_strayed, true) {
+            return false;
+        }
+        let id = sent.link.clone();
         if matches!(report.cause, Cause::Learn | Cause::Service) {
             self.revoke_locks(at);
         }

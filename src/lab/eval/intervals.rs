@@ -111,17 +111,22 @@ fn parse(text: &str) -> Result<Intervals> {
         let pool = LINKS.iter().position(|&known| known == link);
         let pool =
             pool.with_context(|| format!("line {line}: {link:?} is not `honest` or `relay`"))?;
-        // A whole number, since `25.000` means one thing in English and another in German.
-        let micros = interval.parse::<u32>().ok().filter(|&micros| micros > 0);
-        intervals[pool].push(f64::from(micros.with_context(|| {
-            format!(
-                "line {line}: {interval:?} is not a whole number of microseconds, such as 25013"
-            )
-        })?));
+        intervals[pool].push(microseconds(&interval).with_context(|| {
+            format!("line {line}: {interval:?} is not a number of microseconds, such as 25013")
+        })?);
         let spilt = record.iter().skip(names.len()).any(|cell| !cell.trim().is_empty());
         ensure!(!spilt, "line {line} has more cells than the header");
     }
     enough(intervals)
+}
+
+/// Not `25.000`, which means one thing in English and another in German.
+fn microseconds(cell: &str) -> Option<f64> {
+    let is_ambiguous = cell.split_once('.').is_some_and(|(whole, rest)| {
+        whole.len() <= 3 && rest.len() == 3 && rest.bytes().all(|byte| byte.is_ascii_digit())
+    });
+    let micros = cell.parse::<f64>().ok().filter(|_| !is_ambiguous)?.round();
+    (1.0..=f64::from(u32::MAX)).contains(&micros).then_some(micros)
 }
 
 #[cfg(test)]
@@ -138,12 +143,15 @@ mod tests {
         let saved = format!("Run 7\n\n{};\n", sample().replace(',', "; ").to_uppercase());
         assert_eq!(parse(&sample()).unwrap(), wanted);
         assert_eq!(parse(&saved).unwrap(), wanted);
+        let from_numpy = sample().replace("25000", "2.5e+04").replace("25013", "25013.0");
+        assert_eq!(parse(&from_numpy).unwrap(), wanted);
     }
 
     #[test]
     fn a_doubtful_csv_is_refused_with_its_line() {
         for (from, to, cause) in [
-            ("25013", "25.013", "line 3: \"25.013\" is not a whole number"),
+            ("25013", "25.013", "line 3: \"25.013\" is not a number"),
+            ("25013", "nan", "line 3: \"nan\" is not a number"),
             ("25013", "25,013", "line 3 has more cells"),
             ("relay", "fake", "line 3: \"fake\" is not"),
             ("relay", "honest", "19 relay intervals"),

@@ -26,12 +26,14 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     bar.set_length((possible.len() * Profile::ALL.len()) as u64);
     for attack in possible {
         bar.set_message(attack.name);
-        let mut row = vec![Value::from(attack.name)];
-        for &profile in Profile::ALL {
-            row.push(outcome(&stage.run(attack, profile)?).into());
+        let runs = Profile::ALL.iter().map(|&profile| {
             bar.inc(1);
-        }
-        table.push(row.into());
+            stage.run(attack, profile)
+        });
+        let runs: Vec<_> = runs.collect::<Result<_>>()?;
+        let works = runs.iter().any(|run| run.succeeded);
+        let cells = [attack.name].into_iter().chain(runs.iter().map(|run| outcome(run, works)));
+        table.push(cells.collect::<Value>());
     }
     let place = lab.pick("in the in-memory network, on virtual time", "with real frames");
     Ok(Section {
@@ -48,10 +50,12 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     })
 }
 
-fn outcome(run: &Run) -> &'static str {
+/// An attack that `works` under no profile cannot be said to have been stopped.
+fn outcome(run: &Run, works: bool) -> &'static str {
     match run {
         Run { succeeded: true, .. } => "SUCCEEDS",
         Run { victim_reachable: false, .. } => "VICTIM CUT OFF",
-        _ => "stopped",
+        _ if works => "stopped",
+        _ => "no effect",
     }
 }

@@ -22,6 +22,7 @@ use anyhow::{Result, ensure};
 use progress::ProgressBar;
 pub use report::{Report, Section, Table, cell_text};
 
+use super::statistics::{median, quantile};
 use crate::{
     config::keywords,
     control::api::{Request, Response},
@@ -80,16 +81,4 @@ fn settle(network: &mut dyn Network) -> Result<()> {
     })?;
     ensure!(settled, "the network did not settle");
     Ok(())
-}
-
-/// The value that `share` of the values do not exceed. Not a number if there are none.
-fn quantile(values: &[f64], share: f64) -> f64 {
-    let mut sorted = values.to_vec();
-    sorted.sort_by(f64::total_cmp);
-    let rank = (share * sorted.len() as f64).ceil() as usize;
-    sorted.get(rank.saturating_sub(1)).copied().unwrap_or(f64::NAN)
-}
-
-fn median(values: &[f64]) -> f64 {
-    quantile(values, 0.5)
 }

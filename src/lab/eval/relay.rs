@@ -55,7 +55,8 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
              host, on an idle network. The delay is added in each direction by a relay in user \
              space, on top of its own. A kernel relay has a cable to itself; an in-band one is \
              tunnelled through the network. The time to a verdict is a median, given where \
-             the round-trip check admitted the link.{}",
+             the round-trip check admitted the link. The baseline of `secap` is the median variance of \
+             ten cables.{}",
             lab.pick(" The profiles ran at the same time.", "")
         ),
         paper: "LINK-GUARD, figures 19 and 22: a link is validated in 26 to 30 ms, and fake links \

@@ -97,3 +97,18 @@ fn no_host_sees_a_probe() {
     assert!(word(&mut net, "s1:2", LinkCheck::Stealth).figures["probes"] > 2.0);
     assert_eq!(net.receive("h2").unwrap(), []);
 }
+
+#[test]
+fn a_probe_that_comes_too_late_is_not_taken_for_a_host() {
+    let mut net = network("linear,5", Options::default(), |_| {});
+    net.greet();
+    net.run(5 * SECOND);
+    let slow = Cable { latency: 500 * MILLISECOND, ..Cable::default() };
+    let [end, _] = net.topology().links[0].clone();
+    net.set_cable(&end, slow).unwrap();
+    net.tap("h5").unwrap();
+    net.run(60 * SECOND);
+    let escaped = net.receive("h5").unwrap().into_iter().filter_map(|got| Decoy::like(&got.frame));
+    assert!(escaped.filter(|probe| probe.macs[0] > mac(5)).count() > 0);
+    assert_eq!(events(&mut net, "link_port_host"), []);
+}
