@@ -88,10 +88,14 @@ fn a_compromised_switch_is_stopped_by_stealthy_probes_or_a_plan() {
     };
     let mut net = paper();
     assert!(succeeds(&mut net, Profile::None));
-    let mut net = paper();
-    assert!(!succeeds(&mut net, Profile::Spv));
-    let suspect = net.take_events().into_iter().find(|event| event.kind == "switch_suspect");
-    assert_eq!(suspect.unwrap().switch.unwrap().as_str(), "s2");
+    for profile in [Profile::Spv, Profile::Layered] {
+        // A bound that lets it pass for a cable.
+        let mut net = paper_with(|config| config.links.round_trip.bound = Some(MILLISECOND));
+        assert_eq!(succeeds(&mut net, profile), profile == Profile::Layered);
+        net.run(15 * SECOND);
+        let suspect = net.take_events().into_iter().find(|event| event.kind == "switch_suspect");
+        assert_eq!(suspect.expect(profile.as_str()).switch.unwrap().as_str(), "s2");
+    }
     let mut net = paper_with(|config| config.links.plan = Topology::paper().links);
     assert!(!succeeds(&mut net, Profile::Layered));
 }

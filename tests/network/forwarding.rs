@@ -1,5 +1,9 @@
 //! Reachability, flooding and rerouting.
 
+use std::collections::BTreeMap;
+
+use secap::pipeline::{Content, Slot};
+
 use crate::support::*;
 
 #[test]
@@ -124,5 +128,37 @@ fn failed_writes_during_a_change_of_the_tree_make_no_loop() {
             }
         }
         assert_eq!(net.counters().looped, 0, "seed {seed}");
+    }
+}
+
+fn entries(net: &mut Memory) -> BTreeMap<(String, Slot), Content> {
+    let mut all = BTreeMap::new();
+    for name in net.topology().switches().map(ToString::to_string).collect::<Vec<_>>() {
+        let device = net.device(&name).unwrap();
+        let held = Slot::wildcards().into_iter().flat_map(|wanted| device.read(&wanted).unwrap());
+        let held = held.filter_map(|entity| Slot::read(&entity));
+        all.extend(held.map(|(slot, content)| ((name.clone(), slot), content)));
+    }
+    all
+}
+
+#[test]
+fn a_new_host_or_a_dead_link_rewrites_only_the_entries_that_change() {
+    let mut net = network("fattree,4", Options::default(), |_| {});
+    assert!(net.reaches("h1", "10.0.0.9"));
+    net.run(5 * SECOND);
+    let (host, [end, _]) = (net.topology().hosts[3].clone(), net.topology().links[0].clone());
+    let hello = who_has(host.mac, &host.ipv4().unwrap().to_string());
+    let changes: [&dyn Fn(&mut Memory); 2] =
+        [&|net| net.send(&host.name, &hello).unwrap(), &|net| net.set_link(&end, false).unwrap()];
+    for change in changes {
+        let (before, written) = (entries(&mut net), net.counters().updates);
+        change(&mut net);
+        net.run(SECOND);
+        let after = entries(&mut net);
+        let gone = before.keys().filter(|key| !after.contains_key(key)).count();
+        let differing = after.iter().filter(|(key, now)| before.get(key) != Some(now)).count();
+        assert!(differing > 0);
+        assert_eq!(net.counters().updates - written, (gone + differing) as u64);
     }
 }

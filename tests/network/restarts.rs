@@ -143,23 +143,3 @@ fn drift_is_found_and_mended() {
     assert_eq!(net.register("s1:1", "mac_lock"), "02:00:00:00:00:01");
     assert_eq!(net.verdict("s1:4", &who_has(mac(3), "10.0.0.9")), "mac_owned");
 }
-
-#[test]
-fn a_new_host_or_a_dead_link_rewrites_only_what_changes() {
-    let mut net = network("fattree,4", Options::default(), |_| {});
-    let hosts = net.topology().hosts.clone();
-    let updates_for = |net: &mut Memory, change: &dyn Fn(&mut Memory)| {
-        net.run(2 * SECOND);
-        let before = net.counters().updates;
-        change(net);
-        net.run(SECOND);
-        net.counters().updates - before
-    };
-    // Its MAC, address, route and announcement on each of 20 switches, and its own port.
-    let joins = |net: &mut Memory| net.send("h1", &who_has(hosts[0].mac, "10.0.0.1")).unwrap();
-    assert_eq!(updates_for(&mut net, &joins), 4 * 20 + 1);
-    net.greet();
-    let cable = net.topology().links[0][0].clone();
-    let rerouted = updates_for(&mut net, &|net| net.set_link(&cable, false).unwrap());
-    assert!((2..60).contains(&rerouted), "{rerouted} updates, of 320 routes");
-}
