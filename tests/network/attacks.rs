@@ -94,7 +94,7 @@ fn a_compromised_switch_is_stopped_by_stealthy_probes_or_a_plan() {
         assert_eq!(succeeds(&mut net, profile), profile == Profile::Layered);
         net.run(15 * SECOND);
         let suspect = net.take_events().into_iter().find(|event| event.kind == "switch_suspect");
-        assert_eq!(suspect.expect(profile.as_str()).switch.unwrap().as_str(), "s2");
+        assert_eq!(suspect.and_then(|event| event.switch), "s2".parse().ok(), "{profile}");
     }
     let mut net = paper_with(|config| config.links.plan = Topology::paper().links);
     assert!(!succeeds(&mut net, Profile::Layered));
