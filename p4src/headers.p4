@@ -74,8 +74,7 @@ header arp_t {
 header ipv4_t {
     bit<16> version_ihl_tos;
     bit<16> length;
-    bit<32> id_fragment;
-    bit<32> ttl_protocol_checksum;
+    bit<64> id_to_checksum;
     bit<32> src;
     bit<32> dst;
 }
@@ -164,25 +163,24 @@ struct headers_t {
 
 // What the parser found. It names a checkable kind only once it has read all of it.
 enum bit<8> Kind {
-    RUNT = 0,
+    MALFORMED = 0,
     // Or SLDP.
     LLDP = 1,
-    MALFORMED = 2,
-    ENCAPSULATED = 3,
+    ENCAPSULATED = 2,
     // No IP address inside.
-    OTHER = 4,
-    ARP = 5,
-    IPV4 = 6,
-    IPV6 = 7,
-    DHCP_REQUEST = 8,
-    DHCP_REPLY = 9,
+    OTHER = 3,
+    ARP = 4,
+    IPV4 = 5,
+    IPV6 = 6,
+    DHCP_REQUEST = 7,
+    DHCP_REPLY = 8,
     // Router advertisements and redirects, of either family.
-    FROM_ROUTER = 10,
-    ROUTER_SOLICITATION = 11,
-    NEIGHBOUR_SOLICITATION = 12,
-    NEIGHBOUR_ADVERTISEMENT = 13,
-    LISTENER_REPORT = 14,
-    HIDDEN_ND = 15
+    FROM_ROUTER = 9,
+    ROUTER_SOLICITATION = 10,
+    NEIGHBOUR_SOLICITATION = 11,
+    NEIGHBOUR_ADVERTISEMENT = 12,
+    LISTENER_REPORT = 13,
+    HIDDEN_ND = 14
 }
 
 enum bit<2> Role {
@@ -209,6 +207,7 @@ enum bit<2> Flood {
 
 const bit<8> REPORT_FIELDS = 1;
 
+// BMv2 zeroes a field for every frame, unless each path writes it before reading it.
 struct meta_t {
     Kind kind;
     Op op;

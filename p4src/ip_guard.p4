@@ -11,7 +11,7 @@ control IpGuard(in headers_t hdr, inout meta_t meta, inout bool lock_it, inout b
     bit<32> ipv4;
 
     // The host's MAC is kept for a controller that takes over with no store of its own.
-    @name(".ip_at")
+    @name(".ip_at") @noWarn("unused")
     action ip_at(port_t port, @format(MAC_ADDRESS) mac_t mac) {
         owner = port == meta.port ? Owner.HERE : Owner.ELSEWHERE;
     }

@@ -9,6 +9,10 @@ error {
 // mobility, HIP and shim6.
 #define ON_EXTENSION(to) 0: to; 43: to; 44: to; 51: to; 60: to; 135: to; 139: to; 140: to;
 
+#define NO_OPTIONS 0x4500 &&& 0xff00
+// An IPv4 packet, or its first fragment, that holds this protocol.
+#define STARTS(protocol) (protocol << 16) &&& 0x00001fff00ff0000
+
 // Reads one IPv6 extension header. `left` is what remains of the payload length.
 parser Extension(packet_in packet, out ipv6_extension_t extension, inout bit<8> next,
                  inout bit<16> left) {
@@ -92,7 +96,14 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state ethernet {
         packet.extract(hdr.ethernet);
-        meta.kind = Kind.MALFORMED;
+        // BMv2 pays for each assignment, so the way to plain IPv4 has next to none.
+        transition select(hdr.ethernet.type) {
+            0x0800: ipv4;
+            default: outer_type;
+        }
+    }
+
+    state outer_type {
         type = hdr.ethernet.type;
         transition by_type;
     }
@@ -180,15 +191,19 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state ipv4 {
         packet.extract(hdr.ipv4);
-        transition select(hdr.ipv4.version_ihl_tos) {
-            0x4500 &&& 0xff00: ipv4_plain;
-            0x4600 &&& 0xfe00: ipv4_options;
-            0x4800 &&& 0xf800: ipv4_options;
+        transition select(hdr.ipv4.version_ihl_tos, hdr.ipv4.length, hdr.ipv4.id_to_checksum) {
+            // Any longer packet with no options passes each test of its length.
+            (NO_OPTIONS, 0 &&& 0xffe0, _): ipv4_short;
+            (NO_OPTIONS, _, STARTS(17)): udp4_port;
+            (NO_OPTIONS, _, STARTS(1)): icmp4_type;
+            (NO_OPTIONS, _, _): is_ipv4;
+            (0x4600 &&& 0xfe00, _, _): ipv4_options;
+            (0x4800 &&& 0xf800, _, _): ipv4_options;
             default: accept;
         }
     }
 
-    state ipv4_plain {
+    state ipv4_short {
         left = 20;
         transition ipv4_payload;
     }
@@ -201,15 +216,19 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state ipv4_payload {
         verify(hdr.ipv4.length >= left, error.BadLength);
-        transition select(hdr.ipv4.id_fragment, hdr.ipv4.ttl_protocol_checksum) {
-            (0 &&& 0x1fff, 0x00110000 &&& 0x00ff0000): udp4;
-            (0 &&& 0x1fff, 0x00010000 &&& 0x00ff0000): icmp4;
+        transition select(hdr.ipv4.id_to_checksum) {
+            STARTS(17): udp4;
+            STARTS(1): icmp4;
             default: is_ipv4;
         }
     }
 
     state udp4 {
         verify(hdr.ipv4.length - left >= 8, error.BadLength);
+        transition udp4_port;
+    }
+
+    state udp4_port {
         transition select(packet.lookahead<bit<32>>()) {
             67 &&& 0xffff: dhcp4_request;
             68 &&& 0xffff: is_dhcp_reply;
@@ -224,6 +243,10 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state icmp4 {
         verify(hdr.ipv4.length - left >= 8, error.BadLength);
+        transition icmp4_type;
+    }
+
+    state icmp4_type {
         transition select(packet.lookahead<bit<8>>()) {
             5: is_from_router;
             9: is_from_router;

@@ -12,26 +12,33 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     }
 
     // The peer is kept for a controller that takes over with no store of its own.
-    @name(".link")
+    @name(".link") @noWarn("unused")
     action link(bit<1> off_tree, @format(MAC_ADDRESS) mac_t peer_chassis, port_t peer_port) {
         meta.role = Role.LINK;
         meta.off_tree = off_tree;
-        meta.cleared = (bit<8>)meta.kind > (bit<8>)Kind.LLDP;
+        meta.cleared = hdr.ethernet.isValid() && meta.kind != Kind.LLDP;
     }
 
     @name(".vetting")
     action vetting() {
         meta.role = Role.VETTING;
+        meta.cleared = false;
+    }
+
+    action close(Reason reason) {
+        meta.role = Role.CLOSED;
+        meta.cleared = false;
+        meta.reason = reason;
     }
 
     @name(".blocked")
     action blocked() {
-        meta.reason = Reason.BLOCKED;
+        close(Reason.BLOCKED);
     }
 
     @name(".unconfigured")
     action unconfigured() {
-        meta.reason = Reason.UNCONFIGURED;
+        close(Reason.UNCONFIGURED);
     }
 
     @name(".port_role")
@@ -47,7 +54,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     }
 }
 
-control PortPolicy(inout meta_t meta, inout standard_metadata_t std) {
+control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     // Bit n of `enforced` turns on the check whose Reason is n.
     @name(".policy")
     action policy(bit<8> mode, bit<32> enforced, bit<1> trust_dhcp, bit<1> trust_router,
@@ -62,6 +69,7 @@ control PortPolicy(inout meta_t meta, inout standard_metadata_t std) {
 
     @name(".no_policy")
     action no_policy() {
+        policy(0, 0, 0, 0, 0, 0);
         meta.reason = Reason.UNCONFIGURED;
     }
 
@@ -78,7 +86,7 @@ control PortPolicy(inout meta_t meta, inout standard_metadata_t std) {
         meta.port = std.ingress_port;
         port_policy.apply();
         if (meta.reason == Reason.NONE) {
-            if (meta.kind == Kind.RUNT) {
+            if (!hdr.ethernet.isValid()) {
                 meta.reason = Reason.MALFORMED;
             } else if (meta.role == Role.VETTING && meta.kind != Kind.LLDP) {
                 meta.reason = Reason.VETTING;

@@ -23,7 +23,7 @@ control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_meta
             // A link's frames and a confirmed host's plain IPv4 are cleared here.
             PortRole.apply(hdr, meta, std);
             if (!meta.cleared) {
-                PortPolicy.apply(meta, std);
+                PortPolicy.apply(hdr, meta, std);
                 if (meta.reason == Reason.NONE) {
                     if (meta.kind == Kind.LLDP) {
                         LinkDiscovery.apply(hdr, meta, std);

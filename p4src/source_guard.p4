@@ -20,6 +20,9 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
     bit<2> colour = V1MODEL_METER_COLOR_GREEN;
 
     apply {
+        meta.starting = false;
+        meta.unconfirmed = false;
+        meta.metered = false;
         Addresses.apply(hdr, meta);
         if (hdr.ethernet.dst == CONTROLLER_MAC
                 && (meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT

@@ -22,9 +22,7 @@ pub fn compile(root: &Path, image: &str) -> Result<()> {
     let out = tempfile::tempdir()?;
     let arguments = |out: &Path| {
         let (json, info) = (out.join("secap.json"), out.join("p4info.txtpb"));
-        // Some action parameters are there only for a controller to read back.
-        let quiet = "--Wdisable=unused".into();
-        ["secap.p4".into(), quiet, "-o".into(), json, "--p4runtime-files".into(), info]
+        ["secap.p4".into(), "-o".into(), json, "--p4runtime-files".into(), info]
     };
 
     let status = match Command::new(P4C).current_dir(&root).args(arguments(out.path())).status() {

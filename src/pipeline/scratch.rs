@@ -120,14 +120,14 @@ fn must_be_zeroed(program: &Value) -> Fields<'_> {
     fields
 }
 
-/// One for each action. Only a table with no key is sure to run one.
+/// One for each action. A miss runs none, unless there is a default that stays.
 fn ways_through<'a>(table: &'a Value, program: &'a Value) -> Vec<Way<'a>> {
     let named = table["next_tables"].as_object().into_iter().flat_map(|next| next.values());
     let next: Vec<_> = named.chain([&table["base_default_next"]]).collect();
     let ids = list(&table["action_ids"]);
     let actions = list(&program["actions"]).iter().filter(|action| ids.contains(&action["id"]));
     let ways = actions.map(|action| Way::through(list(&action["primitives"])));
-    let may_run_none = !list(&table["key"]).is_empty() || table["default_entry"].is_null();
+    let may_run_none = table["default_entry"]["action_const"] != true;
     let ways = ways.chain(may_run_none.then(Way::default));
     ways.map(|way| Way { next: next.clone(), ..way }).collect()
 }
@@ -204,8 +204,8 @@ mod tests {
 
     fn table(name: &str, action: u64, key: &[&str], next: Option<&str>) -> Value {
         let key: Vec<_> = key.iter().map(|name| json!({"target": [METADATA, name]})).collect();
-        json!({"name": name, "action_ids": [action], "key": key, "default_entry": {},
-               "base_default_next": next})
+        json!({"name": name, "action_ids": [action], "key": key, "base_default_next": next,
+               "default_entry": {"action_const": name != "lookup"}})
     }
 
     #[test]

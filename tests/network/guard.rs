@@ -153,6 +153,22 @@ fn no_wrapping_hides_a_spoofed_address() {
 }
 
 #[test]
+fn an_ipv4_length_must_cover_each_header_that_is_checked() {
+    let own = [to_h3(H1, "10.0.0.1"), vec![0; 20]].concat();
+    let mut net = bound();
+    for (protocol, least) in [(1, 28), (6, 20), (17, 28)] {
+        for length in (0..40).chain([256u16, 0x8000]) {
+            let frame = patched(&patched(&own, 16, &length.to_be_bytes()), 23, &[protocol]);
+            let is_malformed = net.verdict("s1:1", &frame) == "malformed";
+            assert_eq!(is_malformed, length < least, "protocol {protocol}, length {length}");
+        }
+    }
+    for length in 1..34 {
+        assert_eq!(net.verdict("s1:1", &own[..length]), "malformed", "cut at {length}");
+    }
+}
+
+#[test]
 fn arp_and_neighbour_discovery_cannot_speak_for_another() {
     let own = arp(true, (H1, "10.0.0.1"), "10.0.0.3");
     let advertisement = neighbour(true, OWN6, OWN6, Some(H1));
