@@ -4,6 +4,7 @@ use std::{
     io::ErrorKind,
     net::{IpAddr, UdpSocket},
     os::fd::OwnedFd,
+    path::Path,
     time::{Duration, Instant},
 };
 
@@ -43,6 +44,10 @@ impl Testbed {
 impl Network for Testbed {
     fn topology(&self) -> &Topology {
         &self.plan.topology
+    }
+
+    fn namespaces(&self) -> Option<&Path> {
+        self.plan.docker.is_none().then(|| self.dir())
     }
 
     fn now(&self) -> Duration {
