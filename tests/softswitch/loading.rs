@@ -130,6 +130,39 @@ fn timestamps_are_microseconds_that_wrap_at_48_bits() {
     assert_eq!(stamps, [0, 0, 0, 0, 1, 2]);
 }
 
+#[test]
+fn only_a_header_that_is_never_valid_keeps_its_fields_between_frames() {
+    let field = |header| json!({"type": "field", "value": [header, "src"]});
+    let assign = |to, from| json!({"op": "assign", "parameters": [field(to), field(from)]});
+    let add = json!({"op": "add_header", "parameters": [{"type": "header", "value": "spare"}]});
+    let nothing = json!({"op": "no_op"});
+    for (last, expected) in [(nothing, 7), (add, 0)] {
+        let mut config = doing(json!([
+            assign("ethernet", "spare"),
+            {"op": "assign", "parameters": [field("spare"), {"type": "hexstr", "value": "0x7"}]},
+            last,
+        ]));
+        let mut program: Value = serde_json::from_slice(&config.p4_device_config).unwrap();
+        let spare =
+            json!({"name": "spare", "id": 99, "header_type": "ethernet_t", "metadata": false});
+        program["headers"].as_array_mut().unwrap().push(spare);
+        config.p4_device_config = program.to_string().into();
+
+        let (mut device, mut sources) = (Device::new(CPU_PORT), Vec::new());
+        device.set_pipeline(&config).unwrap();
+        for _ in 0..2 {
+            device.receive(1, &[1; 14], Duration::ZERO, &mut |output| {
+                sources.extend(if let Output::Frame { frame, .. } = output {
+                    Some(frame[11])
+                } else {
+                    None
+                });
+            });
+        }
+        assert_eq!(sources, [0, expected]);
+    }
+}
+
 /// Puts parts of a program where other parts belong, which gets further than random bytes would.
 #[test]
 fn no_mutation_of_a_program_panics() {

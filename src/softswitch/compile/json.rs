@@ -1,6 +1,6 @@
 //! The shape of p4c's BMv2 JSON. Expressions stay untyped until they are compiled.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, de::IgnoredAny};
@@ -37,6 +37,28 @@ pub struct Document {
     pub learn_lists: Vec<Named>,
     #[serde(default)]
     pub extern_instances: Vec<Named>,
+}
+
+impl Document {
+    /// The headers that are in a stack, or that a statement names other than by a field.
+    pub fn headers_used_whole(&self) -> HashSet<&str> {
+        let stacked: HashSet<_> = self.header_stacks.iter().flat_map(|it| &it.header_ids).collect();
+        let stacked = self.headers.iter().filter(|header| stacked.contains(&header.id));
+        let mut names: HashSet<_> = stacked.map(|header| header.name.as_str()).collect();
+
+        let states = self.parsers.iter().flat_map(|parser| &parser.parse_states);
+        let statements = (states.flat_map(|state| &state.parser_ops))
+            .chain(self.actions.iter().flat_map(|action| &action.primitives));
+        for operand in statements.flat_map(|statement| &statement.parameters) {
+            // In the parser, an action's primitive is itself an operand.
+            let inner = operand["parameters"].as_array().into_iter().flatten();
+            let whole = inner
+                .chain([operand])
+                .filter(|it| it["type"] == "regular" || it["type"] == "header");
+            names.extend(whole.filter_map(|operand| operand["value"].as_str()));
+        }
+        names
+    }
 }
 
 #[derive(Deserialize)]

@@ -17,7 +17,7 @@ pub struct Field {
     pub slot: Slot,
     pub width: u32,
     pub signed: bool,
-    /// The header whose bytes it is part of. Metadata has none.
+    /// The header whose bytes it is part of. Metadata and storage have none.
     pub header: Option<u16>,
 }
 
@@ -40,6 +40,8 @@ struct Instance<'a> {
     name: &'a str,
     kind: &'a str,
     metadata: bool,
+    /// Nothing can make it valid, so its fields are mere storage, which no frame resets.
+    storage: bool,
 }
 
 /// Variables count up from zero, so that one `fill` resets them. The rest count down.
@@ -69,7 +71,7 @@ impl<'a> Layout<'a> {
             max_lengths.insert(&kind.name, kind.max_length);
         }
 
-        let mut by_id = HashMap::new();
+        let (mut by_id, used) = (HashMap::new(), document.headers_used_whole());
         for header in &document.headers {
             let (name, kind) = (header.name.as_str(), header.header_type.as_str());
             let fields = layout.types.get(kind).with_context(|| format!("no type `{kind}`"))?;
@@ -82,7 +84,8 @@ impl<'a> Layout<'a> {
             let index = layout.headers.len() as u16;
             let valid = layout.variable()?;
             layout.headers.push(Header { valid, bytes, max_bytes, fields: Vec::new() });
-            layout.instances.push(Instance { name, kind, metadata: header.metadata });
+            let storage = !header.metadata && !used.contains(name);
+            layout.instances.push(Instance { name, kind, metadata: header.metadata, storage });
             layout.by_name.insert(name, index);
             by_id.insert(header.id, index);
         }
@@ -162,7 +165,7 @@ impl<'a> Layout<'a> {
         if let Some(field) = self.fields.get(&(header, position)) {
             return Ok(*field);
         }
-        let Instance { name: owner, kind, metadata } = self.instances[usize::from(header)];
+        let Instance { name: owner, kind, metadata, storage } = self.instances[usize::from(header)];
         let Some(&FieldType { name, offset, width, signed }) = self.types[kind].get(position)
         else {
             bail!("header `{owner}` has no field number {position}");
@@ -170,13 +173,14 @@ impl<'a> Layout<'a> {
         ensure!(width > 0, "using the content of varbit `{owner}.{name}` is not supported");
         ensure!(width <= 128, "field `{owner}.{name}` has {width} bits, and the limit is 128");
 
-        let slot = self.variable()?;
+        let slot = if storage { self.scratch() } else { self.variable() }?;
+        let on_wire = !metadata && !storage;
         if metadata {
             self.metadata.push(slot);
-        } else {
+        } else if on_wire {
             self.headers[usize::from(header)].fields.push(HeaderField { slot, offset, width });
         }
-        let field = Field { slot, width, signed, header: (!metadata).then_some(header) };
+        let field = Field { slot, width, signed, header: on_wire.then_some(header) };
         self.fields.insert((header, position), field);
         Ok(field)
     }
