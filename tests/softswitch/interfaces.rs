@@ -1,70 +1,23 @@
 //! The embedded switch between real Linux hosts.
 
-use std::{
-    io::{Read, Write},
-    net::{TcpListener, TcpStream, UdpSocket},
-    os::fd::AsRawFd,
-    process::Command,
-    thread,
-};
+use std::{net::UdpSocket, os::fd::AsRawFd, process::Command};
 
 use etherparse::PacketBuilder;
 use nix::{
     sys::{
         signal::{Signal, kill},
-        socket::{self, AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, sockopt},
-        time::TimeVal,
+        socket::{self, MsgFlags, sockopt},
     },
     unistd::Pid,
 };
 use secap::p4rt::{Client, Event, PortWatch};
 
 use crate::{
+    bench::Bench,
     features,
     script::home,
-    support::{Net, PATIENCE, Running, block_on, programs::Program, soon},
+    support::{Net, PATIENCE, block_on, programs::Program, soon},
 };
-
-struct Bench {
-    switch: Running,
-    net: Net,
-    hosts: [Net; 2],
-}
-
-impl Bench {
-    fn new(options: &[&str]) -> Self {
-        let (net, hosts) = (Net::new(), [Net::new(), Net::new()]);
-        (1..).zip(&hosts).for_each(|(port, host)| net.plug(port, host));
-        let switch = net.enter(|| Running::embedded(&[&["-i1@p1", "-i2@p2"], options].concat()));
-        Self { switch, net, hosts }
-    }
-
-    fn forwarding(options: &[&str]) -> Self {
-        let (bench, program) = (Self::new(options), Program::load("l2"));
-        bench.net.enter(|| {
-            block_on(async {
-                let (_, session) = bench.switch.load(program.0.clone()).await;
-                assert_eq!(session.writer().write(program.l2_updates(&[1, 2])).await, Ok(vec![]));
-            });
-        });
-        bench
-    }
-
-    /// Sends some megabytes from the first host to the second, which must all arrive.
-    fn assert_tcp_works(&self) {
-        let listener = self.hosts[1].enter(|| TcpListener::bind("10.0.0.2:0").unwrap());
-        let address = listener.local_addr().unwrap();
-        let mut sender =
-            self.hosts[0].enter(|| TcpStream::connect_timeout(&address, PATIENCE).unwrap());
-        let (mut receiver, mut received) = (listener.accept().unwrap().0, Vec::new());
-        receiver.set_read_timeout(Some(PATIENCE)).unwrap();
-        let data: Vec<u8> = (0..=250).cycle().take(4 << 20).collect();
-        let copy = data.clone();
-        thread::spawn(move || sender.write_all(&copy));
-        receiver.read_to_end(&mut received).unwrap();
-        assert!(received == data);
-    }
-}
 
 #[test]
 #[ignore = "needs root, ip and ethtool"]
@@ -84,11 +37,7 @@ fn tcp_crosses_with_offloads_on_off_and_mixed() {
 fn tcp_segments_that_were_sent_as_one_arrive_as_they_came() {
     let bench = Bench::forwarding(&[]);
     bench.net.sh("ethtool -K p2 tx off");
-    let (sender, (family, kind)) =
-        (bench.hosts[0].sender(), (AddressFamily::Packet, SockType::Raw));
-    let open = || socket::socket(family, kind, SockFlag::SOCK_CLOEXEC, SockProtocol::EthAll);
-    let tap = bench.hosts[1].enter(open).unwrap();
-    socket::setsockopt(&tap, sockopt::ReceiveTimeout, &TimeVal::new(60, 0)).unwrap();
+    let (sender, tap) = (bench.hosts[0].sender(), bench.tap(1));
 
     let segment = |number: u32| {
         let ethernet = PacketBuilder::ethernet2([2, 0, 0, 0, 0, 1], [2, 0, 0, 0, 0, 9]);

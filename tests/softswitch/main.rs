@@ -1,5 +1,6 @@
 //! The embedded switch and the P4Runtime client, by themselves and against BMv2.
 
+mod bench;
 mod conformance;
 mod differential;
 mod features;
@@ -8,5 +9,6 @@ mod loading;
 mod script;
 mod service;
 mod support;
+mod threads;
 mod tls;
 mod traffic;

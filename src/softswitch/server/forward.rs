@@ -1,85 +1,20 @@
 //! Moves frames from the ports through the pipeline and out again.
 
-use std::{ops::Range, os::fd::AsFd, thread, time::Instant};
+use std::{os::fd::AsFd, thread, time::Duration};
 
 use nix::{
     errno::Errno,
-    poll::{PollFd, PollFlags, PollTimeout, poll},
+    poll::{PollFd, PollFlags, ppoll},
 };
 
-use super::{
-    Port, Switch,
-    offload::{self, HEADER_BYTES, Segmentation},
-    socket::{LARGEST_MESSAGE, Ring},
-    train::Train,
-};
-use crate::{p4rt::v1::PacketIn, softswitch::Output};
+use super::{Port, Switch, outbox::Outbox, rush::Load, seat::Seat, socket::LARGEST_MESSAGE};
+use crate::softswitch::Output;
 
 /// A port's turn ends after this many frames, or once they have made this many bytes to send.
 const TURN_FRAMES: usize = 64;
 const TURN_BYTES: usize = 128 * 1024;
-
-/// Holds what the pipeline puts out, so that it is sent in batches and after the lock is released.
-#[derive(Default)]
-pub struct Outbox {
-    bytes: Vec<u8>,
-    /// The port, and the message's place in `bytes`.
-    frames: Vec<(u16, Range<usize>)>,
-    /// The last of `frames`, while more may join it.
-    train: Option<Train>,
-    packets: Vec<PacketIn>,
-}
-
-impl Outbox {
-    pub fn add(&mut self, output: Output, segmentation: Option<Segmentation>) {
-        match output {
-            Output::Frame { port, frame } => self.add_frame(port, frame, segmentation),
-            Output::PacketIn(packet) => self.packets.push(packet),
-        }
-    }
-
-    fn add_frame(&mut self, port: u16, frame: &[u8], segmentation: Option<Segmentation>) {
-        if let (Some(train), Some((last, place)), None) =
-            (&mut self.train, self.frames.last_mut(), segmentation)
-            && *last == port
-            && let Some(payload) = train.couple(&self.bytes[place.start + HEADER_BYTES..], frame)
-        {
-            self.bytes.extend_from_slice(payload);
-            place.end = self.bytes.len();
-            return;
-        }
-        self.finish_train();
-        let start = self.bytes.len();
-        self.bytes.extend_from_slice(&offload::header(frame, segmentation));
-        self.bytes.extend_from_slice(frame);
-        self.frames.push((port, start..self.bytes.len()));
-        if segmentation.is_none() {
-            self.train = Train::start(frame);
-        }
-    }
-
-    fn finish_train(&mut self) {
-        if let (Some(train), Some((_, place))) = (self.train.take(), self.frames.last()) {
-            train.finish(&mut self.bytes[place.clone()]);
-        }
-    }
-
-    pub fn flush(&mut self, switch: &Switch) {
-        // The controller hears of a new host before the answer to that host can arrive.
-        if !self.packets.is_empty() {
-            switch.controllers.lock().deliver(self.packets.drain(..));
-        }
-        self.finish_train();
-        self.frames.sort_unstable_by_key(|(port, place)| (*port, place.start));
-        for frames in self.frames.chunk_by(|a, b| a.0 == b.0) {
-            if let Some(port) = switch.port(frames[0].0) {
-                port.socket.send(frames.iter().map(|(_, place)| &self.bytes[place.clone()]));
-            }
-        }
-        self.frames.clear();
-        self.bytes.clear();
-    }
-}
+/// In a rush the next frame is likely this near, and its sender would pay to wake us.
+const RUSH_POLL: Duration = Duration::from_micros(100);
 
 /// A forwarding thread. Its ports take turns, so that a flood on one delays the others by one turn
 /// at most. A port's ring stays locked until its frames are sent, which keeps them in order.
@@ -87,71 +22,106 @@ pub struct Worker<'a> {
     switch: &'a Switch,
     outbox: Outbox,
     spare: Vec<u8>,
+    load: Load,
+}
+
+/// The ports that a thread looks after.
+struct Watch<'a> {
+    ports: Vec<&'a Port>,
+    /// Unlike epoll, poll costs the sender nothing while we are busy.
+    waits: Vec<PollFd<'a>>,
 }
 
 impl<'a> Worker<'a> {
-    /// Forwards for every `threads`th port, and returns only if it cannot wait for them.
-    pub fn run(switch: &'a Switch, first: usize, threads: usize) -> Errno {
-        let mut worker =
-            Self { switch, outbox: Outbox::default(), spare: vec![0; LARGEST_MESSAGE] };
-        let ports: Vec<&Port> = switch.ports.iter().skip(first).step_by(threads).collect();
-        // Unlike epoll, poll costs the sender nothing while we are busy.
-        let mut waits: Vec<_> =
-            ports.iter().map(|port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN)).collect();
-        let mut idle_since = None;
+    /// In a rush, forwards for every `threads`th port. At other times a thread looks after all of
+    /// them or none: a host answers within our send, and taking the answer beats waking another.
+    /// Returns only if it cannot wait for frames.
+    pub fn run(switch: &'a Switch, number: usize, threads: usize) -> Errno {
+        let (outbox, load) = Default::default();
+        let mut worker = Self { switch, outbox, spare: vec![0; LARGEST_MESSAGE], load };
+        let mut own = Watch::new(switch.ports.iter().skip(number).step_by(threads));
+        let mut all = Watch::new(switch.ports.iter());
+        let mut seat = Seat::of(number, threads);
+        let (mut last_busy, mut alone) = (Duration::ZERO, None);
         loop {
-            let mut busy = false;
-            for port in &ports {
-                busy |= worker.turn(port.number, &mut port.ring.lock());
-            }
-            if busy {
-                idle_since = None;
+            let now = switch.started.elapsed();
+            let rush = switch.rush.left(now);
+            if let Some(seat) = &mut seat {
+                seat.occupy(rush.is_none());
+            } else if rush.is_none() && number > 0 {
+                switch.rush.wait(now);
                 continue;
             }
-            // A host answers within our send, and taking the answer beats waking another thread.
-            for port in &switch.ports {
-                if let Some(mut ring) = port.ring.try_lock() {
-                    worker.turn(port.number, &mut ring);
-                }
+            let (watch, patience) = match rush {
+                Some(_) => (&mut own, switch.busy_poll.max(RUSH_POLL)),
+                None => (&mut all, switch.busy_poll),
+            };
+
+            // A frame may wake several threads. The first keeps the answer too, as its core is warm.
+            let held = alone.take().filter(|_| rush.is_none());
+            let held = held.or_else(|| rush.is_none().then(|| switch.all_ports.lock()));
+            if watch.ports.iter().fold(false, |busy, port| busy | worker.turn(port)) {
+                (last_busy, alone) = (switch.started.elapsed(), held);
+                continue;
             }
-            if idle_since.get_or_insert_with(Instant::now).elapsed() < switch.busy_poll {
+            drop(held);
+            if now - last_busy < patience {
                 thread::yield_now();
-                continue;
-            }
-            match poll(&mut waits, PollTimeout::NONE) {
-                Ok(_) | Err(Errno::EINTR) => {}
-                Err(error) => return error,
-            }
-            for (port, wait) in ports.iter().zip(&waits) {
-                if wait.revents().is_some_and(|events| events.contains(PollFlags::POLLERR)) {
-                    port.socket.clear_error();
-                }
+            } else if let Err(error) = watch.sleep(rush) {
+                return error;
             }
         }
     }
 
     /// False if the port had nothing.
-    fn turn(&mut self, port: u16, ring: &mut Ring) -> bool {
+    fn turn(&mut self, port: &Port) -> bool {
+        let mut ring = port.ring.lock();
         if !ring.has_frame() {
             return false;
         }
-        let Self { switch, outbox, spare } = self;
+        let Self { switch, outbox, spare, load } = self;
         let pipeline = switch.pipeline.load();
         let mut forwarder = pipeline.as_ref().map(|pipeline| pipeline.forwarder());
-        for _ in 0..TURN_FRAMES {
+        let mut frames = 0;
+        while frames < TURN_FRAMES && outbox.bytes() < TURN_BYTES {
             let received = ring.receive(spare, |frame, offload| {
                 let Some(forwarder) = &mut forwarder else { return };
                 offload.resolve(frame, |frame, segmentation| {
                     let out = &mut |output: Output| outbox.add(output, segmentation);
-                    forwarder.receive(port, frame, switch.started.elapsed(), out);
+                    forwarder.receive(port.number, frame, switch.started.elapsed(), out);
                 });
             });
-            if !received || outbox.bytes.len() >= TURN_BYTES {
+            if !received {
                 break;
             }
+            frames += 1;
         }
         drop(forwarder);
+        let bytes = outbox.bytes();
         outbox.flush(switch);
+        switch.rush.note(load, switch.started.elapsed(), frames, bytes);
         true
+    }
+}
+
+impl<'a> Watch<'a> {
+    fn new(ports: impl Iterator<Item = &'a Port>) -> Self {
+        let wait = |port: &'a Port| PollFd::new(port.socket.as_fd(), PollFlags::POLLIN);
+        let (ports, waits) = ports.map(|port| (port, wait(port))).unzip();
+        Self { ports, waits }
+    }
+
+    /// Until a port has a frame, or for `longest`.
+    fn sleep(&mut self, longest: Option<Duration>) -> Result<(), Errno> {
+        match ppoll(&mut self.waits, longest.map(Into::into), None) {
+            Ok(_) | Err(Errno::EINTR) => {}
+            Err(error) => return Err(error),
+        }
+        for (port, wait) in self.ports.iter().zip(&self.waits) {
+            if wait.revents().is_some_and(|events| events.contains(PollFlags::POLLERR)) {
+                port.socket.clear_error();
+            }
+        }
+        Ok(())
     }
 }

@@ -7,7 +7,10 @@ mod heap;
 mod layers;
 mod links;
 mod offload;
+mod outbox;
 mod p4runtime;
+mod rush;
+mod seat;
 mod socket;
 mod train;
 
@@ -33,6 +36,7 @@ use self::{
     arbitration::Controllers,
     forward::Worker,
     links::Links,
+    rush::Rush,
     socket::{Ring, Socket},
 };
 use super::{pipeline::Pipeline, program::DROP_PORT};
@@ -42,7 +46,7 @@ use crate::p4rt::{
 
 /// The ports' receive rings share this much memory, within these bounds for each.
 const RING_BYTES: usize = 4 << 20;
-const RING_BOUNDS: (usize, usize) = (128 << 10, 1 << 20);
+const RING_BOUNDS: (usize, usize) = (128 << 10, 1280 << 10);
 /// A controller that has frozen, or whose machine is gone, must not stay primary.
 const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(1);
 const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -86,6 +90,9 @@ struct Switch {
     cpu_port: u16,
     started: Instant,
     busy_poll: Duration,
+    rush: Rush,
+    /// Held by the thread that is forwarding, when there is no rush.
+    all_ports: Mutex<()>,
     pipeline: ArcSwapOption<Pipeline>,
     /// In order of their numbers.
     ports: Vec<Port>,
@@ -135,6 +142,8 @@ impl Server {
             cpu_port: options.cpu_port,
             started: Instant::now(),
             busy_poll: options.busy_poll,
+            rush: Rush::default(),
+            all_ports: Mutex::default(),
             pipeline: ArcSwapOption::empty(),
             ports: ports.collect(),
             link_changes: broadcast::Sender::new(256),

@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, watch};
 use tokio_stream::wrappers::{ReceiverStream, WatchStream};
 use tonic::{Code, Request, Response, Status, Streaming};
 
-use super::{Switch, arbitration::Line, forward::Outbox, heap};
+use super::{Switch, arbitration::Line, heap, outbox::Outbox};
 use crate::{
     p4rt::{
         rpc,

@@ -5,7 +5,7 @@ use std::{
     io,
     num::NonZero,
     os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd},
-    ptr::{self, NonNull},
+    ptr::NonNull,
     sync::{
         Arc,
         atomic::{AtomicU32, Ordering},
@@ -20,19 +20,23 @@ use nix::{
         socket::{self, AddressFamily, MsgFlags, SockFlag, SockType, sockopt},
     },
 };
+use smallvec::SmallVec;
 
 use super::offload::{self, Offload};
 
 /// Fits a full-size frame. A larger one waits in the socket's queue, and its slot says so.
-const SLOT_BYTES: usize = 2048;
+const SLOT_BYTES: usize = 1600;
 /// A whole number of pages on every architecture.
 const BLOCK_BYTES: usize = 64 * 1024;
+const BLOCK_SLOTS: usize = BLOCK_BYTES / SLOT_BYTES;
 /// Enough for one system call to matter little, and few enough for the stack.
 const SEND_BATCH: usize = 64;
 const BUFFER_BYTES: usize = 4 << 20;
 const TAG_BYTES: usize = 4;
 /// The offload header, an Ethernet header with tags, and the largest IP packet.
 pub const LARGEST_MESSAGE: usize = offload::HEADER_BYTES + 64 + 40 + 65535;
+
+type Batch<T> = SmallVec<[T; SEND_BATCH]>;
 
 pub struct Socket(OwnedFd);
 
@@ -63,7 +67,7 @@ impl Socket {
             .or_else(|_| socket::setsockopt(&socket, sockopt::SndBuf, &BUFFER_BYTES))?;
 
         let blocks = ring_bytes.div_ceil(BLOCK_BYTES).max(1);
-        let slots = blocks * BLOCK_BYTES / SLOT_BYTES;
+        let slots = blocks * BLOCK_SLOTS;
         let request = libc::tpacket_req {
             tp_block_size: BLOCK_BYTES as u32,
             tp_block_nr: blocks as u32,
@@ -71,7 +75,7 @@ impl Socket {
             tp_frame_nr: slots as u32,
         };
         socket.set(libc::PACKET_RX_RING, request)?;
-        let length = NonZero::new(slots * SLOT_BYTES).ok_or(Errno::EINVAL)?;
+        let length = NonZero::new(blocks * BLOCK_BYTES).ok_or(Errno::EINVAL)?;
         let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
         // SAFETY: the kernel picks the address, so the mapping replaces nothing.
         let memory = unsafe { mmap(None, length, access, MapFlags::MAP_SHARED, &socket, 0) }?;
@@ -110,19 +114,16 @@ impl Socket {
     pub fn send<'a>(&self, messages: impl Iterator<Item = &'a [u8]>) {
         let mut messages = messages.peekable();
         while messages.peek().is_some() {
-            let mut parts = [libc::iovec { iov_base: ptr::null_mut(), iov_len: 0 }; SEND_BATCH];
-            // SAFETY: all zeroes is a valid `mmsghdr`.
-            let mut headers: [libc::mmsghdr; SEND_BATCH] = unsafe { std::mem::zeroed() };
-            let mut count = 0;
-            for ((part, header), message) in parts.iter_mut().zip(&mut headers).zip(&mut messages) {
-                (part.iov_base, part.iov_len) = (message.as_ptr().cast_mut().cast(), message.len());
-                (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (part, 1);
-                count += 1;
-            }
+            let part = |message: &[u8]| libc::iovec {
+                iov_base: message.as_ptr().cast_mut().cast(),
+                iov_len: message.len(),
+            };
+            let mut parts: Batch<_> = messages.by_ref().take(SEND_BATCH).map(part).collect();
+            let mut headers: Batch<_> = parts.iter_mut().map(message_header).collect();
 
             let mut done = 0;
-            while done < count {
-                let rest = &mut headers[done..count];
+            while done < headers.len() {
+                let rest = &mut headers[done..];
                 // SAFETY: each header points to a live part, and each part to a live message.
                 let sent = unsafe {
                     libc::sendmmsg(self.0.as_raw_fd(), rest.as_mut_ptr(), rest.len() as u32, 0)
@@ -205,7 +206,8 @@ impl Ring {
     }
 
     fn slot(&self) -> *mut u8 {
-        self.memory.as_ptr().wrapping_add(self.next * SLOT_BYTES)
+        let (block, slot) = (self.next / BLOCK_SLOTS, self.next % BLOCK_SLOTS);
+        self.memory.as_ptr().wrapping_add(block * BLOCK_BYTES + slot * SLOT_BYTES)
     }
 
     fn status(&self) -> &AtomicU32 {
@@ -217,8 +219,15 @@ impl Ring {
 impl Drop for Ring {
     fn drop(&mut self) {
         // SAFETY: this is the mapping that `Socket::open` made, and nothing borrows from it now.
-        let _ = unsafe { munmap(self.memory.cast(), self.slots * SLOT_BYTES) };
+        let _ = unsafe { munmap(self.memory.cast(), self.slots / BLOCK_SLOTS * BLOCK_BYTES) };
     }
+}
+
+fn message_header(part: &mut libc::iovec) -> libc::mmsghdr {
+    // SAFETY: all zeroes is a valid `mmsghdr`.
+    let mut header: libc::mmsghdr = unsafe { std::mem::zeroed() };
+    (header.msg_hdr.msg_iov, header.msg_hdr.msg_iovlen) = (part, 1);
+    header
 }
 
 /// Splits off the offload header. Linux has moved the outer VLAN tag into `header`, so put it
