@@ -23,6 +23,7 @@ use comfy_table::{Table, presets};
 use network::Source;
 use nix::sys::socket::{LinkAddr, MsgFlags, MultiHeaders, sendmmsg};
 use secap::{
+    lab::statistics::{median, quantile},
     p4rt::v1::{ForwardingPipelineConfig, Update, entity::Entity as Kind, update::Type},
     pipeline,
 };
@@ -40,7 +41,8 @@ const BMV2_L2: &str = "BMv2, minimal L2 program";
 const BMV2: &str = "BMv2, secap.p4";
 const BMV2_LINK: &str = "BMv2, secap.p4 on link ports";
 const EMBEDDED: &str = "Embedded, secap.p4";
-const POLLING: &str = "Embedded, --busy-poll 5ms";
+const POLLING: &str = "Embedded, --threads 1 --busy-poll 5ms";
+const ONE_THREAD: &str = "Embedded, --threads 1";
 const BRIDGE: &str = "Linux bridge with nftables";
 
 /// The check that SECAP makes on a bound host, as a Linux user would write it.
@@ -69,13 +71,15 @@ enum Measure {
     PacketRate,
     Tcp,
     Ping,
+    SlowPing,
     OffloadedTcp,
 }
 
-const MEASURES: [(Measure, &str); 4] = [
+const MEASURES: [(Measure, &str); 5] = [
     (Measure::PacketRate, "kpps"),
     (Measure::Tcp, "TCP Mb/s"),
     (Measure::Ping, "ping µs"),
+    (Measure::SlowPing, "slow ping µs"),
     (Measure::OffloadedTcp, "TCP Mb/s, offloads on"),
 ];
 
@@ -85,7 +89,7 @@ struct Contender {
     net: Net,
     hosts: [Net; 2],
     /// By measure.
-    samples: [Vec<f64>; 4],
+    samples: [Vec<f64>; 5],
 }
 
 fn main() {
@@ -93,7 +97,7 @@ fn main() {
     if !std::env::args().any(|argument| argument == "--bench") {
         return;
     }
-    let rounds = std::env::var("SECAP_BENCH_ROUNDS").map_or(7, |it| it.parse().expect("a number"));
+    let rounds = std::env::var("SECAP_BENCH_ROUNDS").map_or(15, |it| it.parse().expect("a number"));
     let mut contenders = contenders();
     let embedded = contenders.iter().find(|it| it.name == EMBEDDED).unwrap();
     let (megabytes, ticks) = idle_cost(embedded.switch.as_ref().unwrap());
@@ -126,11 +130,13 @@ fn contenders() -> Vec<Contender> {
     }
     let embedded = || Running::embedded(&["-i1@p1", "-i2@p2"]);
     all.push(Contender::new(EMBEDDED).running(embedded, secap(Source::BoundHost)));
-    let polling = || Running::embedded(&["-i1@p1", "-i2@p2", "--busy-poll=5ms"]);
-    all.push(Contender::new(POLLING).running(polling, secap(Source::BoundHost)));
     let bridge = Contender::new(BRIDGE);
     bridge.net.sh(BRIDGE_SETUP);
     all.push(bridge);
+    let one_thread = || Running::embedded(&["-i1@p1", "-i2@p2", "--threads=1"]);
+    all.push(Contender::new(ONE_THREAD).running(one_thread, secap(Source::BoundHost)));
+    let polling = || Running::embedded(&["-i1@p1", "-i2@p2", "--threads=1", "--busy-poll=5ms"]);
+    all.push(Contender::new(POLLING).running(polling, secap(Source::BoundHost)));
     all
 }
 
@@ -170,9 +176,11 @@ impl Contender {
         let value = match measure {
             Measure::PacketRate => self.packet_rate(),
             Measure::Tcp => self.tcp(),
-            Measure::Ping => self.ping(),
+            // Below 10 ms `ping` spins between requests. Above, it sleeps and every cache goes cold.
+            Measure::Ping => self.ping("-c 100 -i 0.003"),
+            Measure::SlowPing => self.ping("-c 25 -i 0.02"),
             // BMv2 cannot carry such frames.
-            Measure::OffloadedTcp if ![EMBEDDED, POLLING, BRIDGE].contains(&self.name) => return,
+            Measure::OffloadedTcp if [BMV2_L2, BMV2, BMV2_LINK].contains(&self.name) => return,
             Measure::OffloadedTcp => {
                 self.set_offloads("on");
                 let value = self.tcp();
@@ -245,20 +253,11 @@ impl Contender {
         rate
     }
 
-    fn ping(&self) -> f64 {
-        let output = self.hosts[0].sh("ping -n -c 100 -i 0.003 10.0.0.2");
+    fn ping(&self, pace: &str) -> f64 {
+        let output = self.hosts[0].sh(&format!("ping -n {pace} 10.0.0.2"));
         let times = output.split("time=").skip(1).map(|rest| rest.split(' ').next().unwrap());
-        median(times.map(|time| time.parse::<f64>().unwrap() * 1e3).collect()).unwrap()
+        median(&times.map(|time| time.parse::<f64>().unwrap() * 1e3).collect::<Vec<_>>())
     }
-
-    fn median(&self, measure: Measure) -> Option<f64> {
-        median(self.samples[measure as usize].clone())
-    }
-}
-
-fn median(mut values: Vec<f64>) -> Option<f64> {
-    values.sort_by(f64::total_cmp);
-    values.get(values.len() / 2).copied()
 }
 
 /// Resident megabytes, and the clock ticks of CPU that it takes in a second.
@@ -281,37 +280,46 @@ fn report(contenders: &[Contender]) {
     table.set_header(["Median (range)"].into_iter().chain(MEASURES.map(|(_, unit)| unit)));
     for contender in contenders {
         let cells = MEASURES.map(|(measure, _)| {
-            let samples = contender.samples[measure as usize].iter().copied();
-            let (least, most) =
-                (samples.clone().fold(f64::MAX, f64::min), samples.fold(0.0, f64::max));
-            let cell = |median| format!("{median:.0} ({least:.0}–{most:.0})");
-            contender.median(measure).map(cell).unwrap_or_default()
+            let samples = &contender.samples[measure as usize];
+            let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| quantile(samples, share));
+            if samples.is_empty() {
+                String::new()
+            } else {
+                format!("{middle:.0} ({least:.0}–{most:.0})")
+            }
         });
         table.add_row([contender.name.to_owned()].into_iter().chain(cells));
     }
     println!("{table}\n");
 
     let mut table = Table::new();
-    table.load_style(presets::ASCII_MARKDOWN).set_header(["This", "over this", "in", "is", "Goal"]);
+    table.load_style(presets::ASCII_MARKDOWN).set_header([
+        "This",
+        "over this",
+        "in",
+        "Median (quartiles)",
+        "Goal",
+    ]);
     for (a, b, measure, goal) in [
         (BMV2, BMV2_L2, Measure::PacketRate, "≥ 0.55"),
         (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
         (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
+        (EMBEDDED, BMV2, Measure::SlowPing, ""),
+        (ONE_THREAD, BMV2, Measure::Ping, ""),
         (POLLING, BMV2, Measure::Ping, ""),
         (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::OffloadedTcp, ""),
     ] {
-        let median = |name| contenders.iter().find(|it| it.name == name)?.median(measure);
-        if let Some((over, under)) = median(a).zip(median(b)) {
-            table.add_row([
-                a,
-                b,
-                MEASURES[measure as usize].1,
-                &format!("{:.2}", over / under),
-                goal,
-            ]);
+        let samples =
+            |name| Some(&contenders.iter().find(|it| it.name == name)?.samples[measure as usize]);
+        if let Some((over, under)) = samples(a).zip(samples(b)) {
+            // A machine's speed drifts, so only samples of the same round are compared.
+            let ratios: Vec<_> = over.iter().zip(under).map(|(over, under)| over / under).collect();
+            let [low, middle, high] = [0.25, 0.5, 0.75].map(|share| quantile(&ratios, share));
+            let ratio = format!("{middle:.2} ({low:.2}–{high:.2})");
+            table.add_row([a, b, MEASURES[measure as usize].1, &ratio, goal]);
         }
     }
     println!("{table}");
