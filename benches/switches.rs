@@ -102,16 +102,21 @@ fn main() {
     let embedded = contenders.iter().find(|it| it.name == EMBEDDED).unwrap();
     let (megabytes, ticks) = idle_cost(embedded.switch.as_ref().unwrap());
 
+    let before = cpu_ticks();
     for round in 1..=rounds {
         eprintln!("round {round} of {rounds}");
         for (measure, _) in MEASURES {
             contenders.iter_mut().for_each(|contender| contender.sample(measure));
         }
     }
+    let after = cpu_ticks();
     report(&contenders);
     println!(
         "\nIdle, the embedded switch holds {megabytes:.1} MB and takes {ticks} CPU ticks in 1 s."
     );
+    let [used, stolen] = [0, 1].map(|kind| (after[kind] - before[kind]) as f64);
+    let share = 100.0 * stolen / (used + stolen);
+    println!("The hypervisor withheld {share:.0}% of the CPU time that this machine asked for.");
 }
 
 fn contenders() -> Vec<Contender> {
@@ -272,6 +277,16 @@ fn idle_cost(switch: &Running) -> (f64, u64) {
     let status = read("status");
     let kibibytes = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap();
     (kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6, ticks() - before)
+}
+
+/// The ticks that this machine has worked, and those that it has waited for its hypervisor.
+fn cpu_ticks() -> [u64; 2] {
+    let stat = fs::read_to_string("/proc/stat").unwrap();
+    let ticks: Vec<u64> = stat.split_whitespace().skip(1).map_while(|it| it.parse().ok()).collect();
+    let [user, nice, system, _idle, _disk, irq, softirq, stolen, ..] = ticks[..] else {
+        panic!("/proc/stat is too short")
+    };
+    [user + nice + system + irq + softirq, stolen]
 }
 
 fn report(contenders: &[Contender]) {

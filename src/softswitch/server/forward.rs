@@ -7,14 +7,18 @@ use nix::{
     poll::{PollFd, PollFlags, ppoll},
 };
 
-use super::{Port, Switch, outbox::Outbox, rush::Load, seat::Seat, socket::LARGEST_MESSAGE};
+use super::{
+    Port, Switch,
+    outbox::Outbox,
+    rush::Load,
+    seat::Seat,
+    socket::{LARGEST_MESSAGE, Ring},
+};
 use crate::softswitch::Output;
 
 /// A port's turn ends after this many frames, or once they have made this many bytes to send.
 const TURN_FRAMES: usize = 64;
 const TURN_BYTES: usize = 128 * 1024;
-/// In a rush the next frame is likely this near, and its sender would pay to wake us.
-const RUSH_POLL: Duration = Duration::from_micros(100);
 
 /// A forwarding thread. Its ports take turns, so that a flood on one delays the others by one turn
 /// at most. A port's ring stays locked until its frames are sent, which keeps them in order.
@@ -52,20 +56,24 @@ impl<'a> Worker<'a> {
                 switch.rush.wait(now);
                 continue;
             }
-            let (watch, patience) = match rush {
-                Some(_) => (&mut own, switch.busy_poll.max(RUSH_POLL)),
-                None => (&mut all, switch.busy_poll),
-            };
+            let watch = if rush.is_some() { &mut own } else { &mut all };
 
             // A frame may wake several threads. The first keeps the answer too, as its core is warm.
             let held = alone.take().filter(|_| rush.is_none());
             let held = held.or_else(|| rush.is_none().then(|| switch.all_ports.lock()));
-            if watch.ports.iter().fold(false, |busy, port| busy | worker.turn(port)) {
+            if watch
+                .ports
+                .iter()
+                .fold(false, |busy, port| busy | worker.turn(port.number, &mut port.ring.lock()))
+            {
                 (last_busy, alone) = (switch.started.elapsed(), held);
                 continue;
             }
             drop(held);
-            if now - last_busy < patience {
+            if rush.is_some() {
+                worker.help_out();
+            }
+            if now - last_busy < switch.busy_poll {
                 thread::yield_now();
             } else if let Err(error) = watch.sleep(rush) {
                 return error;
@@ -73,9 +81,17 @@ impl<'a> Worker<'a> {
         }
     }
 
+    /// Gives a turn to each port that is free, since its own thread may be slow to wake.
+    fn help_out(&mut self) {
+        for port in &self.switch.ports {
+            if let Some(mut ring) = port.ring.try_lock() {
+                self.turn(port.number, &mut ring);
+            }
+        }
+    }
+
     /// False if the port had nothing.
-    fn turn(&mut self, port: &Port) -> bool {
-        let mut ring = port.ring.lock();
+    fn turn(&mut self, port: u16, ring: &mut Ring) -> bool {
         if !ring.has_frame() {
             return false;
         }
@@ -88,7 +104,7 @@ impl<'a> Worker<'a> {
                 let Some(forwarder) = &mut forwarder else { return };
                 offload.resolve(frame, |frame, segmentation| {
                     let out = &mut |output: Output| outbox.add(output, segmentation);
-                    forwarder.receive(port.number, frame, switch.started.elapsed(), out);
+                    forwarder.receive(port, frame, switch.started.elapsed(), out);
                 });
             });
             if !received {
