@@ -61,11 +61,7 @@ impl<'a> Worker<'a> {
             // A frame may wake several threads. The first keeps the answer too, as its core is warm.
             let held = alone.take().filter(|_| rush.is_none());
             let held = held.or_else(|| rush.is_none().then(|| switch.all_ports.lock()));
-            if watch
-                .ports
-                .iter()
-                .fold(false, |busy, port| busy | worker.turn(port.number, &mut port.ring.lock()))
-            {
+            if worker.round(&watch.ports) {
                 (last_busy, alone) = (switch.started.elapsed(), held);
                 continue;
             }
@@ -79,6 +75,11 @@ impl<'a> Worker<'a> {
                 return error;
             }
         }
+    }
+
+    /// Gives each port a turn. False if none had anything.
+    fn round(&mut self, ports: &[&Port]) -> bool {
+        ports.iter().fold(false, |busy, port| busy | self.turn(port.number, &mut port.ring.lock()))
     }
 
     /// Gives a turn to each port that is free, since its own thread may be slow to wake.
