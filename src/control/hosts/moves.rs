@@ -190,7 +190,7 @@ impl Controller {
             self.tell(Severity::Info, "host_moved", claimant, message);
         }
         match claimed {
-            Claimed::Ip(ip) => self.hosts.put_address(ip, None),
+            Claimed::Ip(ip) => self.free_departed(ip),
             Claimed::Mac(mac) => {
                 self.relocate(mac, claimant, claim.ip);
                 self.hosts.probation.remove(&mac);
@@ -198,6 +198,19 @@ impl Controller {
                     self.hosts.probation.insert(mac, (holder.clone(), self.after(PROBATION)));
                 }
             }
+        }
+    }
+
+    /// A host that is gone from its last address is gone altogether. Its MAC must be freed too,
+    /// since no later claim to it could ask the host.
+    fn free_departed(&mut self, ip: IpAddr) {
+        let mac = self.hosts.address(ip).and_then(|address| address.mac);
+        self.hosts.put_address(ip, None);
+        if let Some(mac) = mac
+            && self.hosts.ips_of(mac).is_empty()
+            && self.hosts.station(mac).is_some_and(|station| !station.source.is_static())
+        {
+            self.hosts.remove_station(mac);
         }
     }
 
