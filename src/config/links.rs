@@ -127,7 +127,7 @@ impl Default for RoundTripConfig {
         Self {
             bounds: BTreeMap::new(),
             bound: None,
-            factor: 2.0,
+            factor: 1.5,
             floor: Duration::from_micros(90),
             ceiling: Duration::from_millis(1),
             samples: 256,

@@ -142,9 +142,28 @@ fn only_a_cabling_plan_stops_a_relay_as_fast_as_a_cable() {
         let mut net = paper();
         let plan = if planned { net.topology().links.clone() } else { Vec::new() };
         net.reconfigure(|config| config.links.plan = plan);
+        // The relay's two cables add up to one.
+        let half = Cable { latency: Cable::default().latency / 2, ..Cable::default() };
+        for end in ["s1:4", "s3:1"] {
+            net.set_cable(&port(end), half).unwrap();
+        }
         net.bridge_spares(Duration::ZERO);
         net.run(2500 * MILLISECOND);
         assert_eq!(net.link("s1:4"), Some(expected));
         net.greet();
+    }
+}
+
+/// On real switches a relay through the network has been as little as 1.7 times a cable.
+#[test]
+fn a_link_may_be_a_third_slower_than_the_others_but_not_two_thirds() {
+    for (thirds, expected) in [(4, LinkState::Verified), (5, LinkState::Rejected)] {
+        let (mut net, usual) = (paper(), Cable::default());
+        let slower = Cable { latency: usual.latency * thirds / 3, ..usual };
+        net.plug(&port("s1:5"), &port("s3:5"), slower).unwrap();
+        let judged =
+            |net: &mut Memory| Ok(net.link("s1:5").is_some_and(|it| it != LinkState::Vetting));
+        assert!(net.wait_until(20 * SECOND, judged).unwrap());
+        assert_eq!(net.link("s1:5"), Some(expected));
     }
 }
