@@ -208,7 +208,18 @@ impl Driver {
     }
 
     fn carry_out(&mut self) {
-        while let Some(command) = self.controller.poll(self.clock.now()) {
+        let commands: Vec<_> =
+            std::iter::from_fn(|| self.controller.poll(self.clock.now())).collect();
+        self.journal.save(
+            commands
+                .iter()
+                .filter_map(|command| match command {
+                    Command::Save(record) => Some(record.clone()),
+                    _ => None,
+                })
+                .collect(),
+        );
+        for command in commands {
             match command {
                 Command::Write { switch, updates } => {
                     self.send(&switch, |outbox| outbox.writes.try_send(updates).is_ok());
@@ -227,7 +238,7 @@ impl Driver {
                     let _ = self.repliers.remove(&id).map(|replier| replier.send(result));
                 }
                 Command::Event(event) => self.journal.log(event),
-                Command::Save(record) => self.journal.save(record),
+                Command::Save(_) => {}
             }
         }
     }

@@ -102,8 +102,13 @@ impl Journal {
         self.wake.notify_one();
     }
 
-    pub fn save(&self, Record { kind, key, value }: Record) {
-        self.change(|state| drop(state.unsaved.insert((kind, key), value)));
+    /// They reach the disk together: a change may delete one record and add its successor.
+    pub fn save(&self, records: Vec<Record>) {
+        if !records.is_empty() {
+            let changes =
+                records.into_iter().map(|Record { kind, key, value }| ((kind, key), value));
+            self.change(|state| state.unsaved.extend(changes));
+        }
     }
 
     pub fn log(&self, event: Event) {
@@ -231,12 +236,12 @@ mod tests {
         store.limit_pages(8);
         let (journal, writer) = Journal::start(&path, store, 0, 100).unwrap();
 
-        journal.save(record(&"x".repeat(100_000)));
+        journal.save(vec![record(&"x".repeat(100_000))]);
         assert_eq!(journal.flush().await, Err("database or disk is full".into()));
         assert!(journal.flush().await.is_err(), "the record was forgotten");
         assert_eq!(journal.recent_after(0)[0].event.kind, "store_failed");
 
-        journal.save(record("small"));
+        journal.save(vec![record("small")]);
         assert_eq!(journal.flush().await, Ok(()));
         assert_eq!(journal.problem(), None);
         drop(writer);
