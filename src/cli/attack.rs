@@ -1,6 +1,6 @@
 //! `secap attack` and `secap demo`.
 
-use std::process::ExitCode;
+use std::{path::PathBuf, process::ExitCode};
 
 use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand};
@@ -66,7 +66,9 @@ impl Command {
                 let chosen = choose(&names)?;
                 let interrupts = Interrupts::hold()?;
                 let mut testbed = Testbed::open(&global.dir())?;
+                let namespaces = testbed.plan().docker.is_none().then(|| global.dir());
                 let mut stage = Stage::new(&mut testbed)?;
+                stage.namespaces = namespaces;
                 let trials = try_all(global, &mut stage, &chosen, || interrupts.check());
                 let restored = stage.restore();
                 let code = conclude(global, &trials?)?;
@@ -189,10 +191,11 @@ impl Demo {
             say(
                 "Running in memory: the same pipeline and controller, with simulated hosts.".into()
             )?;
-            return self.play(global, &mut attacks::in_memory(Topology::paper())?, say);
+            return self.play(global, &mut attacks::in_memory(Topology::paper())?, None, say);
         };
         say(format!("Running in network namespaces, on three {} switches.", self.target))?;
-        let code = self.play(global, &mut testbed, say)?;
+        let namespaces = Some(testbed.dir().into());
+        let code = self.play(global, &mut testbed, namespaces, say)?;
         if self.keep {
             let page = testbed.controller()?.overview()?.page;
             testbed.detach()?;
@@ -206,9 +209,11 @@ impl Demo {
         &self,
         global: &Global,
         net: &mut dyn Network,
+        namespaces: Option<PathBuf>,
         say: impl Fn(String) -> Result<()>,
     ) -> Result<ExitCode> {
         let mut stage = Stage::new(net)?;
+        stage.namespaces = namespaces;
         let (victim, peer) = (stage.victim.clone(), stage.peer.clone());
         for from in [victim, stage.attacker.clone()] {
             ensure!(stage.talk(&from, &peer)?, "{} cannot reach {}", from.name, peer.name);

@@ -1,6 +1,6 @@
 //! What a scenario can do to a network, real or in memory.
 
-use std::{net::IpAddr, path::Path, time::Duration};
+use std::{net::IpAddr, time::Duration};
 
 use anyhow::Result;
 use ipnet::IpNet;
@@ -68,11 +68,6 @@ pub trait Network {
 
     /// Pulls out or puts back the cable at a port.
     fn set_link(&mut self, port: &PortId, up: bool) -> Result<()>;
-
-    /// The state directory, if this is a testbed in namespaces, whose hosts can run iproute2.
-    fn namespaces(&self) -> Option<&Path> {
-        None
-    }
 
     /// Whether any of three echo requests, a second apart, is answered.
     fn ping(&mut self, host: &str, address: IpAddr) -> Result<bool> {

@@ -46,7 +46,9 @@ fn every_attack_is_stopped_on_bmv2() {
 
 fn kernel_relays_meet_the_probes(target: Target) {
     let mut net = testbed(target);
+    let namespaces = Some(net.dir().into());
     let mut stage = Stage::new(&mut net).unwrap();
+    stage.namespaces = namespaces;
     for name in ["vxlan-lldp-relay", "vxlan-relay", "kernel-lldp-relay", "kernel-relay"] {
         assert!(stage.run(named(name), Profile::None).unwrap().succeeded, "{name}");
     }

@@ -163,7 +163,7 @@ fn udp_relay(stage: &mut Stage) -> Result<bool> {
 }
 
 fn kernel_of(stage: &Stage) -> Result<Testbed> {
-    Testbed::open(stage.net.namespaces().context("no namespaces")?)
+    Testbed::open(stage.namespaces.as_ref().context("no namespaces")?)
 }
 
 fn vxlan_relay(stage: &mut Stage, cargo: Cargo) -> Result<bool> {

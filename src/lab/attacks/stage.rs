@@ -3,6 +3,7 @@
 use std::{
     collections::BTreeMap,
     net::Ipv4Addr,
+    path::PathBuf,
     time::{Duration, SystemTime},
 };
 
@@ -59,6 +60,8 @@ impl Actor {
 
 pub struct Stage<'a> {
     pub net: &'a mut dyn Network,
+    /// The state directory of a testbed in namespaces, whose hosts can run iproute2.
+    pub namespaces: Option<PathBuf>,
     pub victim: Actor,
     /// The host that the victim talks to.
     pub peer: Actor,
@@ -89,6 +92,7 @@ impl<'a> Stage<'a> {
         let Response::Hosts(mut bindings) = net.request(Request::Hosts)? else { bail!("no hosts") };
         let mut stage = Self {
             net,
+            namespaces: None,
             victim: victim.clone(),
             peer: peer.clone(),
             attacker: attacker.clone(),
@@ -137,7 +141,7 @@ impl<'a> Stage<'a> {
             Needs::Dhcp if self.net.topology().config.dhcp.is_none() => {
                 Some("the built-in DHCP server")
             }
-            Needs::Kernel if self.net.namespaces().is_none() => Some("a testbed in namespaces"),
+            Needs::Kernel if self.namespaces.is_none() => Some("a testbed in namespaces"),
             _ => None,
         }
     }

@@ -11,12 +11,15 @@ use crate::{
 };
 
 pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
-    let mut network: Box<dyn Network> = if lab.quick {
-        Box::new(attacks::in_memory(Topology::paper())?)
+    let (mut network, namespaces): (Box<dyn Network>, _) = if lab.quick {
+        (Box::new(attacks::in_memory(Topology::paper())?), None)
     } else {
-        Box::new(lab.testbed(Topology::paper())?)
+        let bed = lab.testbed(Topology::paper())?;
+        let dir = bed.dir().into();
+        (Box::new(bed), Some(dir))
     };
     let mut stage = Stage::new(&mut *network)?;
+    stage.namespaces = namespaces;
     let mut table = Table::new("matrix", "attack");
     table.columns.extend(Profile::ALL.iter().map(|profile| profile.as_str()));
     let possible: Vec<_> = attacks::all().filter(|attack| stage.lacks(attack).is_none()).collect();

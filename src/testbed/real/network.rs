@@ -4,7 +4,6 @@ use std::{
     io::ErrorKind,
     net::{IpAddr, UdpSocket},
     os::fd::OwnedFd,
-    path::Path,
     time::{Duration, Instant},
 };
 
@@ -44,10 +43,6 @@ impl Testbed {
 impl Network for Testbed {
     fn topology(&self) -> &Topology {
         &self.plan.topology
-    }
-
-    fn namespaces(&self) -> Option<&Path> {
-        self.plan.docker.is_none().then(|| self.dir())
     }
 
     fn now(&self) -> Duration {
