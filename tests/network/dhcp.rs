@@ -119,6 +119,28 @@ fn a_lease_is_renewed_released_and_expires() {
     assert_eq!(net.register("s1:4", "mac_lock"), "-");
 }
 
+/// A conflict that makes a host decline can be forged, so a decline is no sign of leaving.
+#[test]
+fn a_host_can_move_once_its_lease_is_released_or_has_expired_but_not_declined() {
+    for (ending, moves) in [(Some(Release), true), (None, true), (Some(Decline), false)] {
+        let options = Options { port_status: false, ..Options::default() };
+        let mut net =
+            network("paper", options, |config| config.dhcp.as_mut().unwrap().lease = 60 * SECOND);
+        let address = lease(&mut net, "x1", CLIENT).unwrap();
+        match ending {
+            Some(Release) => net.send("x1", &holding(Release, address)).unwrap(),
+            Some(kind) => net.send("x1", &asking(kind, CLIENT, address)).unwrap(),
+            None => {}
+        }
+        net.run(if ending.is_some() { SECOND } else { 61 * SECOND });
+        assert!(net.view("s1:4").ips.is_empty());
+
+        assert_eq!(lease(&mut net, "x3", CLIENT), None);
+        net.run(SECOND);
+        assert_eq!(lease(&mut net, "x3", CLIENT).is_some(), moves, "{ending:?}");
+    }
+}
+
 #[test]
 fn static_entries_are_kept_for_their_clients_and_declined_addresses_rest() {
     let mut net = secure();

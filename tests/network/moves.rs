@@ -158,3 +158,46 @@ fn a_host_that_answers_no_probe_moves_at_its_second_try() {
     (0..4).for_each(|_| pose_as_h1(&mut net));
     assert_eq!(net.view("s3:1").mac, Some(mac(1)));
 }
+
+#[test]
+fn a_host_whose_last_address_aged_or_was_taken_can_still_move() {
+    let ipv6_only = |net: &mut Memory| {
+        net.inject(&port("s1:4"), &to_h3(mac(9), "fd00::9")).unwrap();
+    };
+    let ipv4_taken = |net: &mut Memory| {
+        net.inject(&port("s1:4"), &to_h3(mac(9), "10.0.0.9")).unwrap();
+        net.run(SECOND);
+        // This frees the address, and being dropped locks no port.
+        net.inject(&port("s3:1"), &to_h3(mac(8), "10.0.0.9")).unwrap();
+    };
+    for leave in [ipv6_only, ipv4_taken] {
+        let mut net = greeted(false, |config| config.hosts.ageing = 5 * SECOND);
+        leave(&mut net);
+        net.run(10 * SECOND);
+        net.kill_controller();
+        net.start_controller().unwrap();
+        net.settle().unwrap();
+        assert_eq!((net.view("s1:4").mac, net.view("s1:4").ips), (Some(mac(9)), vec![]));
+
+        net.inject(&port("s3:1"), &to_h3(mac(9), "10.0.0.10")).unwrap();
+        net.run(SECOND);
+        assert_eq!(net.verdict("s3:1", &to_h3(mac(9), "10.0.0.10")), "admit");
+        assert_eq!(net.view("s1:4").mac, None);
+    }
+}
+
+#[test]
+fn a_host_with_no_address_keeps_its_mac_whenever_it_gets_one() {
+    let no_ip = patched(&to_h3(mac(9), "10.0.0.9"), 12, &[0x88, 0xb5]);
+    for delay in [0, 300, 560, 590, 700] {
+        let mut net = greeted(false, |_| {});
+        net.inject(&port("s1:4"), &no_ip).unwrap();
+        net.run(SECOND);
+        net.readdress("x1", mac(9), &["10.0.0.9/24".parse().unwrap()]).unwrap();
+        net.inject(&port("s3:1"), &no_ip).unwrap();
+        net.run(delay * MILLISECOND);
+        net.inject(&port("s1:4"), &to_h3(mac(9), "10.0.0.9")).unwrap();
+        net.run(SECOND);
+        assert!(net.said("move_refused") && !net.said("host_moved"), "after {delay} ms");
+    }
+}

@@ -64,6 +64,7 @@ impl Controller {
                 if kind == MessageType::Decline {
                     self.set_aside(id, client, ip);
                 } else {
+                    self.hosts.lapse(mac);
                     self.dhcp.clients.forget(id, &client);
                 }
             }

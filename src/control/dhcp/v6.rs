@@ -70,6 +70,9 @@ impl Controller {
                 return self.tell_once(Severity::Alert, "dhcp_refused", id, message);
             }
             given_up.into_iter().for_each(|ip| self.end_lease(ip));
+            if message.msg_type() == Release {
+                self.hosts.lapse(mac);
+            }
         }
         for server in self.server_ports(id, udp.header.dst) {
             if self.hosts.address(link_local.into()).is_none() {

@@ -74,7 +74,8 @@ impl Controller {
                 id,
                 format!("the lease of {ip} has expired"),
             );
-            return self.end_lease(ip);
+            self.end_lease(ip);
+            return address.mac.into_iter().for_each(|mac| self.hosts.lapse(mac));
         }
         if !self.ages(ip, &address) || !self.is_ready(&id.switch) || self.role(id) != Role::Edge {
             self.hosts.doubted.remove(&ip);
@@ -92,6 +93,7 @@ impl Controller {
         self.hosts.put_address(ip, None);
         self.tell_once(Severity::Info, "address_aged", id, format!("{ip} no longer answers"));
         if let Some(mac) = address.mac {
+            self.hosts.lapse(mac);
             self.station_due(mac);
         }
     }

@@ -84,8 +84,7 @@ impl Controller {
         }
         let shares = |shared: &&SharedConfig| shared.mac == Some(mac);
         if self.config.shared.iter().filter(shares).any(|shared| shared.ports.contains(id)) {
-            let station = Station { port: id.clone(), source: Source::Shared, name: None };
-            self.hosts.put_station(mac, Some(station));
+            self.hosts.put_station(mac, Some(Station::new(id, Source::Shared)));
             self.tell_once(Severity::Info, "shared_moved", id, format!("{mac} is now here"));
             return Ok(());
         }
@@ -187,7 +186,7 @@ impl Controller {
 
     /// Puts a station at a port, where it keeps any stronger claim that it had.
     pub(in crate::control) fn add_station(&mut self, id: &PortId, mac: MacAddr, source: Source) {
-        let mut station = Station { port: id.clone(), source, name: None };
+        let mut station = Station::new(id, source);
         match self.hosts.station(mac).cloned() {
             Some(old) if old.port == *id => {
                 station = Station { source: source.max(old.source), ..old };

@@ -57,6 +57,16 @@ pub struct Station {
     pub source: Source,
     /// The name it gave to DHCP.
     pub name: Option<String>,
+    /// It released its last IP address, or lost it by its silence. A host that merely has none
+    /// cannot be asked whether it is still there, and is taken to be.
+    #[serde(default)]
+    pub lapsed: bool,
+}
+
+impl Station {
+    pub fn new(port: &PortId, source: Source) -> Self {
+        Self { port: port.clone(), source, name: None, lapsed: false }
+    }
 }
 
 /// An IP address's binding.
@@ -207,10 +217,23 @@ impl Hosts {
         if let Some(address) = address {
             self.by_port.entry(address.port.clone()).or_default().1.insert(ip);
             self.changed.ports.insert((address.port.clone(), Some(ip)));
+            address.mac.into_iter().for_each(|mac| self.set_lapsed(mac, false));
             self.addresses.insert(ip, address);
         }
         self.doubted.remove(&ip);
         self.changed.ips.insert(ip);
+    }
+
+    /// A host has released an address, or lost one by its silence. If that was its last, it lapses.
+    pub fn lapse(&mut self, mac: MacAddr) {
+        self.set_lapsed(mac, self.ips_of(mac).is_empty());
+    }
+
+    fn set_lapsed(&mut self, mac: MacAddr, lapsed: bool) {
+        if let Some(station) = self.stations.get_mut(&mac).filter(|it| it.lapsed != lapsed) {
+            station.lapsed = lapsed;
+            self.changed.macs.insert(mac);
+        }
     }
 
     /// Removes a station with its addresses.

@@ -39,6 +39,8 @@ pub struct Claim {
     claimant: PortId,
     /// The IP address that the claimant used.
     ip: Option<IpAddr>,
+    /// The host had an address to be probed at when the claim was made.
+    had_address: bool,
     probes: u32,
     /// The holder's host has answered.
     defended: bool,
@@ -74,8 +76,9 @@ impl Controller {
             }
             _ => false,
         };
-        let claimant = id.clone();
-        let claim = Claim { holder, claimant, ip, probes: 0, defended: false, may_be_echo };
+        let (claimant, had_address) = (id.clone(), !self.claimed_ips(claimed).is_empty());
+        let claim =
+            Claim { holder, claimant, ip, had_address, probes: 0, defended: false, may_be_echo };
         self.hosts.claims.insert(claimed, claim);
         self.claim_due(claimed);
     }
@@ -126,6 +129,16 @@ impl Controller {
 
     fn can_ask(&self, holder: &PortId) -> bool {
         self.is_ready(&holder.switch) && self.role(holder) == Role::Edge
+    }
+
+    /// Whether the lack of an answer means that the host has left.
+    fn silence_counts(&self, claimed: Claimed, claim: &Claim) -> bool {
+        let was_asked = claim.had_address && !self.claimed_ips(claimed).is_empty();
+        let has_lapsed = match claimed {
+            Claimed::Mac(mac) => self.hosts.station(mac).is_some_and(|station| station.lapsed),
+            Claimed::Ip(_) => false,
+        };
+        self.can_ask(&claim.holder) && (was_asked || has_lapsed)
     }
 
     /// A host has answered a probe.
@@ -190,7 +203,11 @@ impl Controller {
             self.tell(Severity::Info, "host_moved", claimant, message);
         }
         match claimed {
-            Claimed::Ip(ip) => self.free_departed(ip),
+            Claimed::Ip(ip) => {
+                let mac = self.hosts.address(ip).and_then(|address| address.mac);
+                self.hosts.put_address(ip, None);
+                mac.into_iter().for_each(|mac| self.hosts.lapse(mac));
+            }
             Claimed::Mac(mac) => {
                 self.relocate(mac, claimant, claim.ip);
                 self.hosts.probation.remove(&mac);
@@ -198,19 +215,6 @@ impl Controller {
                     self.hosts.probation.insert(mac, (holder.clone(), self.after(PROBATION)));
                 }
             }
-        }
-    }
-
-    /// A host that is gone from its last address is gone altogether. Its MAC must be freed too,
-    /// since no later claim to it could ask the host.
-    fn free_departed(&mut self, ip: IpAddr) {
-        let mac = self.hosts.address(ip).and_then(|address| address.mac);
-        self.hosts.put_address(ip, None);
-        if let Some(mac) = mac
-            && self.hosts.ips_of(mac).is_empty()
-            && self.hosts.station(mac).is_some_and(|station| !station.source.is_static())
-        {
-            self.hosts.remove_station(mac);
         }
     }
 
@@ -229,7 +233,7 @@ impl Controller {
             Some("its host still answers there")
         } else if must_bounce && !port.bounced {
             Some("that port never went down")
-        } else if !self.can_ask(&claim.holder) || self.claimed_ips(claimed).is_empty() {
+        } else if !self.silence_counts(claimed, claim) {
             Some("its host cannot be asked whether it has left; `secap unlock` frees it")
         } else {
             None
