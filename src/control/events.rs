@@ -24,7 +24,7 @@ impl Controller {
     }
 
     pub(super) fn emit(&mut self, event: Event) {
-        self.commands.push_back(Command::Event(event));
+        self.commands.push(Command::Event(event));
     }
 
     pub(super) fn tell_switch(

@@ -78,7 +78,9 @@ pub enum Command {
         result: Result<Response, Refusal>,
     },
     Event(Event),
-    Save(Record),
+    /// Comes first, and at most once in a poll. Its records must reach the disk together or not at
+    /// all: a change may delete one and add its successor.
+    Save(Vec<Record>),
 }
 
 /// A piece of state that outlives the controller.

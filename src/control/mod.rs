@@ -23,7 +23,7 @@ mod switch;
 mod timers;
 
 use std::{
-    collections::{BTreeMap, BTreeSet, VecDeque},
+    collections::{BTreeMap, BTreeSet},
     mem,
     time::SystemTime,
 };
@@ -70,7 +70,8 @@ pub struct Controller {
     timers: timers::Timers,
     throttle: events::Throttle,
     saved: saved::Saved,
-    commands: VecDeque<Command>,
+    unsaved: Vec<Record>,
+    commands: Vec<Command>,
 }
 
 /// What has changed since the switches' entries were last derived.
@@ -116,7 +117,8 @@ impl Controller {
             timers: Default::default(),
             throttle: Default::default(),
             saved: Default::default(),
-            commands: VecDeque::new(),
+            unsaved: Vec::new(),
+            commands: Vec::new(),
         };
         controller.reconfigure(config);
         controller.restore(saved)?;
@@ -144,16 +146,23 @@ impl Controller {
         }
     }
 
-    /// The next thing to do. Call it until it gives `None` after each input, or batch of inputs.
-    pub fn poll(&mut self, now: SystemTime) -> Option<Command> {
+    /// What to do, in order. Call it after each input, or batch of inputs.
+    pub fn poll(&mut self, now: SystemTime) -> Vec<Command> {
         self.now = now;
-        if self.commands.is_empty() {
+        loop {
+            let before = (self.commands.len(), self.unsaved.len());
             self.flush();
             while self.release_barriers() {
                 self.flush();
             }
+            if before == (self.commands.len(), self.unsaved.len()) {
+                break;
+            }
         }
-        self.commands.pop_front()
+        if !self.unsaved.is_empty() {
+            self.commands.insert(0, Command::Save(mem::take(&mut self.unsaved)));
+        }
+        mem::take(&mut self.commands)
     }
 
     /// When to pass [`Input::Timer`].

@@ -14,7 +14,7 @@ use crate::{
 impl Controller {
     pub(super) fn packet_out(&mut self, switch: &SwitchName, packet: PacketOut) {
         if self.switches.get(switch).is_some_and(|switch| switch.is_connected()) {
-            self.commands.push_back(Command::PacketOut { switch: switch.clone(), packet });
+            self.commands.push(Command::PacketOut { switch: switch.clone(), packet });
         }
     }
 

@@ -9,7 +9,7 @@ use super::{
     Controller,
     api::{CheckView, LinkState, Refusal},
     hosts::{Address, Source, Station},
-    io::{Command, Record},
+    io::Record,
     links::LinkId,
     ports, switch,
 };
@@ -74,7 +74,7 @@ impl Controller {
             None => self.saved.remove(&(kind, key.clone())),
         };
         if before != value {
-            self.commands.push_back(Command::Save(Record { kind: kind.into(), key, value }));
+            self.unsaved.push(Record { kind: kind.into(), key, value });
         }
     }
 

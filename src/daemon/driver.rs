@@ -208,18 +208,7 @@ impl Driver {
     }
 
     fn carry_out(&mut self) {
-        let commands: Vec<_> =
-            std::iter::from_fn(|| self.controller.poll(self.clock.now())).collect();
-        self.journal.save(
-            commands
-                .iter()
-                .filter_map(|command| match command {
-                    Command::Save(record) => Some(record.clone()),
-                    _ => None,
-                })
-                .collect(),
-        );
-        for command in commands {
+        for command in self.controller.poll(self.clock.now()) {
             match command {
                 Command::Write { switch, updates } => {
                     self.send(&switch, |outbox| outbox.writes.try_send(updates).is_ok());
@@ -238,7 +227,7 @@ impl Driver {
                     let _ = self.repliers.remove(&id).map(|replier| replier.send(result));
                 }
                 Command::Event(event) => self.journal.log(event),
-                Command::Save(_) => {}
+                Command::Save(records) => self.journal.save(records),
             }
         }
     }

@@ -102,13 +102,10 @@ impl Journal {
         self.wake.notify_one();
     }
 
-    /// They reach the disk together: a change may delete one record and add its successor.
+    /// They reach the disk together.
     pub fn save(&self, records: Vec<Record>) {
-        if !records.is_empty() {
-            let changes =
-                records.into_iter().map(|Record { kind, key, value }| ((kind, key), value));
-            self.change(|state| state.unsaved.extend(changes));
-        }
+        let changes = records.into_iter().map(|Record { kind, key, value }| ((kind, key), value));
+        self.change(|state| state.unsaved.extend(changes));
     }
 
     pub fn log(&self, event: Event) {

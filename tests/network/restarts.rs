@@ -1,6 +1,12 @@
 //! Restarts, takeovers and drift.
 
-use secap::pipeline::{self, Registers, tables};
+use secap::{
+    control::{
+        Controller,
+        io::{Command, Input, Key},
+    },
+    pipeline::{self, Registers, tables},
+};
 
 use crate::support::*;
 
@@ -40,6 +46,23 @@ fn a_restart_or_a_takeover_writes_nothing_and_loses_no_ping() {
         assert_eq!(net.counters().updates, updates, "with its store: {keeps_store}");
         assert!(net.take_events().iter().all(|event| !event.kind.starts_with("link_")));
     }
+}
+
+#[test]
+fn a_change_is_saved_in_one_piece_and_before_its_reply() {
+    let (config, now) = (Topology::paper().config, std::time::UNIX_EPOCH);
+    let mut controller = Controller::new(config, Key([1; 32]), [1; 32], vec![], now).unwrap();
+    let [_, commands] = [8, 9].map(|host| {
+        let request = Request::Bind { port: port("s1:4"), mac: mac(host), ips: vec![] };
+        controller.handle(Input::Request { id: 0, request }, now);
+        controller.poll(now)
+    });
+    let [Command::Save(records), rest @ ..] = &commands[..] else { panic!("{commands:?}") };
+    let stations = records.iter().filter(|record| record.kind == "station");
+    let stations: Vec<_> = stations.map(|it| (it.key.clone(), it.value.is_some())).collect();
+    assert_eq!(stations, [(mac(8).to_string(), false), (mac(9).to_string(), true)]);
+    assert!(rest.iter().any(|command| matches!(command, Command::Reply { result: Ok(_), .. })));
+    assert!(!rest.iter().any(|command| matches!(command, Command::Save(_))));
 }
 
 #[test]

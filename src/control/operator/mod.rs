@@ -16,7 +16,7 @@ use crate::config::{PortId, SwitchName, suggest};
 
 impl Controller {
     pub(super) fn reply(&mut self, id: u64, result: Result<Response, Refusal>) {
-        self.commands.push_back(Command::Reply { id, result });
+        self.commands.push(Command::Reply { id, result });
     }
 
     pub(super) fn request(&mut self, id: u64, request: Request) {

@@ -208,7 +208,7 @@ impl Controller {
         self.sessions.last_read += 1;
         let id = self.sessions.last_read;
         self.sessions.reads.insert(id, (name.clone(), purpose));
-        self.commands.push_back(Command::Read { switch: name.clone(), id, entities });
+        self.commands.push(Command::Read { switch: name.clone(), id, entities });
     }
 
     pub(super) fn read_done(
@@ -312,7 +312,7 @@ impl Controller {
             };
             let updates = switch.mirror.next_write(held_back);
             if !updates.is_empty() {
-                self.commands.push_back(Command::Write { switch: name.clone(), updates });
+                self.commands.push(Command::Write { switch: name.clone(), updates });
             }
         }
 

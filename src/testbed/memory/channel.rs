@@ -159,7 +159,7 @@ impl Memory {
     }
 
     fn obey_controller(&mut self) {
-        while let Some(command) = self.with_controller(Controller::poll).flatten() {
+        for command in self.with_controller(Controller::poll).unwrap_or_default() {
             let (switch, message) = match command {
                 Command::Write { switch, updates } => (switch, Message::Write(updates)),
                 Command::Read { switch, id, entities } => (switch, Message::Read(id, entities)),
@@ -186,12 +186,14 @@ impl Memory {
                 }
                 self.events.push_back(event);
             }
-            Command::Save(record) => {
-                let key = (record.kind.clone(), record.key.clone());
-                match record.value {
-                    Some(_) => self.saved.insert(key, record),
-                    None => self.saved.remove(&key),
-                };
+            Command::Save(records) => {
+                for record in records {
+                    let key = (record.kind.clone(), record.key.clone());
+                    match record.value {
+                        Some(_) => self.saved.insert(key, record),
+                        None => self.saved.remove(&key),
+                    };
+                }
             }
             _ => {}
         }
