@@ -8,7 +8,7 @@ use secap::{
     config::Profile,
     lab::{
         relay::{self, Case, Medium, Outcome},
-        statistics::quantile,
+        statistics::median_and_range,
     },
     testbed::{Plan, Target},
 };
@@ -67,11 +67,7 @@ fn main() -> Result<()> {
 }
 
 fn row(Outcome { profile, case, admitted, figures }: &Outcome) -> Vec<String> {
-    let spread = |(name, _): (&str, &str)| {
-        let values = figures.get(name)?;
-        let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| quantile(values, share));
-        Some(format!("{middle:.0} ({least:.0}–{most:.0})"))
-    };
+    let spread = |(name, _): (&str, &str)| figures.get(name).map(|it| median_and_range(it));
     let link = match case.medium {
         Medium::Cable => "cable".into(),
         Medium::InBand => "kernel relay, in band".into(),

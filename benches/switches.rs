@@ -23,7 +23,7 @@ use comfy_table::{Table, presets};
 use network::Source;
 use nix::sys::socket::{LinkAddr, MsgFlags, MultiHeaders, sendmmsg};
 use secap::{
-    lab::statistics::{median, quantile},
+    lab::statistics::{median, median_and_range, quantile},
     p4rt::v1::{ForwardingPipelineConfig, Update, entity::Entity as Kind, update::Type},
     pipeline,
 };
@@ -294,15 +294,7 @@ fn report(contenders: &[Contender]) {
     table.load_style(presets::ASCII_MARKDOWN);
     table.set_header(["Median (range)"].into_iter().chain(MEASURES.map(|(_, unit)| unit)));
     for contender in contenders {
-        let cells = MEASURES.map(|(measure, _)| {
-            let samples = &contender.samples[measure as usize];
-            let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| quantile(samples, share));
-            if samples.is_empty() {
-                String::new()
-            } else {
-                format!("{middle:.0} ({least:.0}–{most:.0})")
-            }
-        });
+        let cells = contender.samples.iter().map(|samples| median_and_range(samples));
         table.add_row([contender.name.to_owned()].into_iter().chain(cells));
     }
     println!("{table}\n");
@@ -320,12 +312,12 @@ fn report(contenders: &[Contender]) {
         (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
         (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
-        (EMBEDDED, BMV2, Measure::SlowPing, ""),
+        (EMBEDDED, BMV2, Measure::SlowPing, "≤ 0.25"),
         (ONE_THREAD, BMV2, Measure::Ping, ""),
         (POLLING, BMV2, Measure::Ping, ""),
         (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
-        (EMBEDDED, BRIDGE, Measure::OffloadedTcp, ""),
+        (EMBEDDED, BRIDGE, Measure::OffloadedTcp, "≥ 0.8"),
     ] {
         let samples =
             |name| Some(&contenders.iter().find(|it| it.name == name)?.samples[measure as usize]);
@@ -333,7 +325,7 @@ fn report(contenders: &[Contender]) {
             // A machine's speed drifts, so only samples of the same round are compared.
             let ratios: Vec<_> = over.iter().zip(under).map(|(over, under)| over / under).collect();
             let [low, middle, high] = [0.25, 0.5, 0.75].map(|share| quantile(&ratios, share));
-            let ratio = format!("{middle:.2} ({low:.2}–{high:.2})");
+            let ratio = format!("{middle:.3} ({low:.2}–{high:.2})");
             table.add_row([a, b, MEASURES[measure as usize].1, &ratio, goal]);
         }
     }

@@ -11,3 +11,9 @@ pub fn quantile(values: &[f64], share: f64) -> f64 {
 pub fn median(values: &[f64]) -> f64 {
     quantile(values, 0.5)
 }
+
+/// "Median (least–most)" in whole numbers, or nothing if there are no values.
+pub fn median_and_range(values: &[f64]) -> String {
+    let [least, middle, most] = [0.0, 0.5, 1.0].map(|share| quantile(values, share));
+    if values.is_empty() { String::new() } else { format!("{middle:.0} ({least:.0}–{most:.0})") }
+}

@@ -59,13 +59,12 @@ impl<'a> Worker<'a> {
             let watch = if rush.is_some() { &mut own } else { &mut all };
 
             // A frame may wake several threads. The first keeps the answer too, as its core is warm.
-            let held = alone.take().filter(|_| rush.is_none());
-            let held = held.or_else(|| rush.is_none().then(|| switch.all_ports.lock()));
+            alone = rush.is_none().then(|| alone.unwrap_or_else(|| switch.all_ports.lock()));
             if worker.round(&watch.ports) {
-                (last_busy, alone) = (switch.started.elapsed(), held);
+                last_busy = switch.started.elapsed();
                 continue;
             }
-            drop(held);
+            alone = None;
             if rush.is_some() {
                 worker.help_out();
             }
