@@ -36,19 +36,23 @@ control RegisterChannel(inout registers_t message, in bit<32> port) {
 }
 
 control FromController(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    Op op = (Op)hdr.packet_out.op;
+
     apply {
         mark_to_drop(std);
-        meta.op = (Op)hdr.packet_out.op;
         meta.port = (port_t)hdr.packet_out.port;
         if (hdr.packet_out.port < (bit<16>)CPU_PORT) {
             if (hdr.registers.isValid()) {
                 RegisterChannel.apply(hdr.registers, (bit<32>)meta.port);
                 meta.cause = Cause.REGISTERS;
                 std.egress_spec = CPU_PORT;
-            } else if (meta.op == Op.SEND || (meta.op == Op.CHALLENGE && hdr.lldp.isValid())) {
+            } else if (op == Op.SEND) {
                 std.egress_spec = meta.port;
-            } else if (meta.op == Op.FLOOD_FRESH) {
-                meta.flood = Flood.FRESH;
+            } else if (op == Op.CHALLENGE && hdr.lldp.isValid()) {
+                meta.departure = Departure.CHALLENGE;
+                std.egress_spec = meta.port;
+            } else if (op == Op.FLOOD_FRESH) {
+                meta.departure = Departure.FLOOD_FRESH;
                 std.mcast_grp = FLOOD_GROUP;
             }
         }

@@ -34,9 +34,9 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
             }
             if (meta.cleared) {
                 if (announced.apply().hit) {
-                    meta.flood = Flood.ALL;
+                    meta.departure = Departure.FLOOD_ALL;
                 } else {
-                    meta.flood = Flood.SEEN;
+                    meta.departure = Departure.FLOOD_SEEN;
                     if (meta.role == Role.LINK) {
                         ReportStranger.apply(hdr, meta, std);
                     }
@@ -54,11 +54,12 @@ control FloodFilter(in meta_t meta, inout standard_metadata_t std) {
     bit<8> seen = 1;
 
     apply {
-        if (std.egress_rid == EDGE_COPY && meta.flood != Flood.ALL) {
+        if (std.egress_rid == EDGE_COPY && meta.departure != Departure.FLOOD_ALL) {
             host_seen.read(seen, (bit<32>)std.egress_port);
         }
-        if (std.egress_port == std.ingress_port || (meta.flood == Flood.SEEN && seen == 0)
-                || (meta.flood == Flood.FRESH && seen != 0)) {
+        if (std.egress_port == std.ingress_port
+                || (meta.departure == Departure.FLOOD_SEEN && seen == 0)
+                || (meta.departure == Departure.FLOOD_FRESH && seen != 0)) {
             mark_to_drop(std);
         }
     }

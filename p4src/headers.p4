@@ -56,9 +56,9 @@ header ethernet_t {
     bit<16> type;
 }
 
-header vlan_t {
-    bit<16> control_info;
-    bit<16> type;
+// Up to four VLAN tags, each with the type that follows it.
+header tags_t {
+    varbit<128> bytes;
 }
 
 header arp_t {
@@ -77,10 +77,6 @@ header ipv4_t {
     bit<64> id_to_checksum;
     bit<32> src;
     bit<32> dst;
-}
-
-header ipv4_options_t {
-    varbit<320> bytes;
 }
 
 // A UDP header, and BOOTP as far as the client's hardware address.
@@ -103,7 +99,8 @@ header ipv6_t {
     ip_t dst;
 }
 
-header ipv6_extension_t {
+// IPv4's options, or one IPv6 extension header.
+header extension_t {
     varbit<4096> bytes;
 }
 
@@ -139,20 +136,20 @@ header lldp_t {
     bit<64> proof;
 }
 
+// BMv2 resets every one of these for each frame.
 struct headers_t {
     packet_out_t packet_out;
     packet_in_t packet_in;
     registers_t registers;
     ethernet_t ethernet;
-    vlan_t[4] vlan;
+    tags_t tags;
     arp_t arp;
     ipv4_t ipv4;
-    ipv4_options_t ipv4_options;
-    dhcp_t dhcp;
     ipv6_t ipv6;
-    ipv6_extension_t extension0;
-    ipv6_extension_t extension1;
-    ipv6_extension_t extension2;
+    extension_t extension0;
+    extension_t extension1;
+    extension_t extension2;
+    dhcp_t dhcp;
     nd_t nd;
     nd_target_t nd_target;
     nd_option_t nd_option0;
@@ -183,11 +180,12 @@ enum bit<8> Kind {
     HIDDEN_ND = 14
 }
 
-enum bit<2> Role {
-    CLOSED = 0,
-    EDGE = 1,
-    VETTING = 2,
-    LINK = 3
+enum bit<3> Role {
+    UNCONFIGURED = 0,
+    BLOCKED = 1,
+    EDGE = 2,
+    VETTING = 3,
+    LINK = 4
 }
 
 // Who holds an address, as seen from the ingress port.
@@ -197,12 +195,14 @@ enum bit<2> Owner {
     ELSEWHERE = 2
 }
 
-// Which edge ports a flood may leave by.
-enum bit<2> Flood {
-    NO = 0,
-    ALL = 1,
-    SEEN = 2,
-    FRESH = 3
+// What egress has to do. Its width rounds the zeroed fields up to whole bytes.
+enum bit<6> Departure {
+    PLAIN = 0,
+    CHALLENGE = 1,
+    // To every edge port, to those that have had a host, or to those that have not.
+    FLOOD_ALL = 2,
+    FLOOD_SEEN = 3,
+    FLOOD_FRESH = 4
 }
 
 const bit<8> REPORT_FIELDS = 1;
@@ -210,11 +210,10 @@ const bit<8> REPORT_FIELDS = 1;
 // BMv2 zeroes a field for every frame, unless each path writes it before reading it.
 struct meta_t {
     Kind kind;
-    Op op;
     // The frame may be forwarded.
     bool cleared;
     Reason reason;
-    Flood flood;
+    Departure departure;
 
     Role role;
     bit<1> off_tree;

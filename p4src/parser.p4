@@ -9,12 +9,14 @@ error {
 // mobility, HIP and shim6.
 #define ON_EXTENSION(to) 0: to; 43: to; 44: to; 51: to; 60: to; 135: to; 139: to; 140: to;
 
+#define ON_TAG(to) 0x8100: to; 0x88a8: to; 0x9100: to; 0x9200: to; 0x9300: to;
+
 #define NO_OPTIONS 0x4500 &&& 0xff00
 // An IPv4 packet, or its first fragment, that holds this protocol.
 #define STARTS(protocol) (protocol << 16) &&& 0x00001fff00ff0000
 
 // Reads one IPv6 extension header. `left` is what remains of the payload length.
-parser Extension(packet_in packet, out ipv6_extension_t extension, inout bit<8> next,
+parser Extension(packet_in packet, out extension_t extension, inout bit<8> next,
                  inout bit<16> left) {
     bit<32> start_of_header;
     bit<16> size;
@@ -68,6 +70,7 @@ parser Extension(packet_in packet, out ipv6_extension_t extension, inout bit<8> 
 parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
                    inout standard_metadata_t std) {
     bit<16> type;
+    bit<32> tag_bits;
     bit<8> next;
     // Bytes that the IP length still covers. A receiver ignores padding, so no check may trust it.
     bit<16> left;
@@ -114,11 +117,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
             0x86dd: ipv6;
             0x0806: arp;
             0x88cc: lldp;
-            0x8100: vlan;
-            0x88a8: vlan;
-            0x9100: vlan;
-            0x9200: vlan;
-            0x9300: vlan;
+            ON_TAG(tag1)
             SLDP_TYPE: sldp;
             // A length, not a type; or LLC in a jumbo frame.
             0x0000 &&& 0xfc00: llc_frame;
@@ -142,9 +141,18 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
         }
     }
 
-    state vlan {
-        packet.extract(hdr.vlan.next);
-        type = hdr.vlan.last.type;
+#define TAG(name, bits, further) state name { \
+        tag_bits = bits; \
+        type = packet.lookahead<bit<bits>>()[15:0]; \
+        transition select(type) { ON_TAG(further) default: tags; } \
+    }
+    TAG(tag1, 32, tag2)
+    TAG(tag2, 64, tag3)
+    TAG(tag3, 96, tag4)
+    TAG(tag4, 128, accept)
+
+    state tags {
+        packet.extract(hdr.tags, tag_bits);
         transition by_type;
     }
 
@@ -210,7 +218,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state ipv4_options {
         left = (bit<16>)hdr.ipv4.version_ihl_tos[11:8] << 2;
-        packet.extract(hdr.ipv4_options, (bit<32>)(left - 20) << 3);
+        packet.extract(hdr.extension0, (bit<32>)(left - 20) << 3);
         transition ipv4_payload;
     }
 

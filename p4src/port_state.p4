@@ -19,26 +19,24 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
         meta.cleared = hdr.ethernet.isValid() && meta.kind != Kind.LLDP;
     }
 
-    @name(".vetting")
-    action vetting() {
-        meta.role = Role.VETTING;
+    action close(Role role) {
+        meta.role = role;
         meta.cleared = false;
     }
 
-    action close(Reason reason) {
-        meta.role = Role.CLOSED;
-        meta.cleared = false;
-        meta.reason = reason;
+    @name(".vetting")
+    action vetting() {
+        close(Role.VETTING);
     }
 
     @name(".blocked")
     action blocked() {
-        close(Reason.BLOCKED);
+        close(Role.BLOCKED);
     }
 
     @name(".unconfigured")
     action unconfigured() {
-        close(Reason.UNCONFIGURED);
+        close(Role.UNCONFIGURED);
     }
 
     @name(".port_role")
@@ -70,7 +68,7 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_
     @name(".no_policy")
     action no_policy() {
         policy(0, 0, 0, 0, 0, 0);
-        meta.reason = Reason.UNCONFIGURED;
+        meta.role = Role.UNCONFIGURED;
     }
 
     @name(".port_policy")
@@ -85,12 +83,16 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_
         mark_to_drop(std);
         meta.port = std.ingress_port;
         port_policy.apply();
-        if (meta.reason == Reason.NONE) {
-            if (!hdr.ethernet.isValid()) {
-                meta.reason = Reason.MALFORMED;
-            } else if (meta.role == Role.VETTING && meta.kind != Kind.LLDP) {
-                meta.reason = Reason.VETTING;
-            }
+        if (meta.role == Role.UNCONFIGURED) {
+            meta.reason = Reason.UNCONFIGURED;
+        } else if (meta.role == Role.BLOCKED) {
+            meta.reason = Reason.BLOCKED;
+        } else if (!hdr.ethernet.isValid()) {
+            meta.reason = Reason.MALFORMED;
+        } else if (meta.role == Role.VETTING && meta.kind != Kind.LLDP) {
+            meta.reason = Reason.VETTING;
+        } else {
+            meta.reason = Reason.NONE;
         }
     }
 }

@@ -17,28 +17,29 @@
 
 control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     apply {
-        if (hdr.packet_out.isValid()) {
-            FromController.apply(hdr, meta, std);
-        } else {
-            // A link's frames and a confirmed host's plain IPv4 are cleared here.
-            PortRole.apply(hdr, meta, std);
-            if (!meta.cleared) {
-                PortPolicy.apply(hdr, meta, std);
-                if (meta.reason == Reason.NONE) {
-                    if (meta.kind == Kind.LLDP) {
-                        LinkDiscovery.apply(hdr, meta, std);
-                    } else {
-                        SourceGuard.apply(hdr, meta, std);
-                    }
-                } else if (meta.reason == Reason.VETTING) {
-                    LinkProbe.apply(hdr, meta, std);
-                }
-                Verdict.apply(meta, std);
+        // A link's frames and a confirmed host's plain IPv4 are cleared here.
+        PortRole.apply(hdr, meta, std);
+        if (!meta.cleared) {
+            if (hdr.packet_out.isValid()) {
+                FromController.apply(hdr, meta, std);
+                exit;
             }
-            if (meta.cleared) {
-                Forwarding.apply(hdr, meta, std);
+            PortPolicy.apply(hdr, meta, std);
+            if (meta.reason == Reason.NONE) {
+                if (meta.kind == Kind.LLDP) {
+                    LinkDiscovery.apply(hdr, meta, std);
+                } else {
+                    SourceGuard.apply(hdr, meta, std);
+                }
+            } else if (meta.reason == Reason.VETTING) {
+                LinkProbe.apply(hdr, meta, std);
+            }
+            Verdict.apply(meta, std);
+            if (!meta.cleared) {
+                exit;
             }
         }
+        Forwarding.apply(hdr, meta, std);
     }
 }
 
@@ -46,10 +47,12 @@ control SecapEgress(inout headers_t hdr, inout meta_t meta, inout standard_metad
     apply {
         if (std.egress_port == CPU_PORT) {
             ToController.apply(hdr, meta);
-        } else if (meta.flood != Flood.NO) {
-            FloodFilter.apply(meta, std);
-        } else if (meta.op == Op.CHALLENGE) {
-            StartRoundTrip.apply(hdr, std);
+        } else if (meta.departure != Departure.PLAIN) {
+            if (meta.departure == Departure.CHALLENGE) {
+                StartRoundTrip.apply(hdr, std);
+            } else {
+                FloodFilter.apply(meta, std);
+            }
         }
     }
 }

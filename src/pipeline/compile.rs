@@ -5,7 +5,7 @@ use std::{fs, io, path::Path, process::Command};
 use anyhow::{Context, Result, bail};
 use serde_json::Value;
 
-use super::{scratch, sources};
+use super::{sources, trim::trim};
 
 const P4C: &str = "p4c-bm2-ss";
 
@@ -44,7 +44,7 @@ pub fn compile(root: &Path, image: &str) -> Result<()> {
 
     let mut json: Value = serde_json::from_slice(&fs::read(out.path().join("secap.json"))?)?;
     strip_locations(&mut json);
-    scratch::move_temporaries(&mut json)?;
+    trim(&mut json)?;
     fs::create_dir_all(root.join("compiled"))?;
     fs::write(root.join(sources::JSON_FILE), by_lines(&json, 0) + "\n")?;
     fs::write(root.join(sources::P4INFO_FILE), fs::read(out.path().join("p4info.txtpb"))?)?;

@@ -6,9 +6,9 @@ pub mod p4;
 mod packet;
 mod reason;
 mod registers;
-mod scratch;
 mod sources;
 pub mod tables;
+mod trim;
 
 use std::net::{IpAddr, Ipv6Addr};
 

@@ -11,6 +11,8 @@ use crate::softswitch::program::{FIRST_PARAMETER, Header, HeaderField, Slot, Sta
 const MAX_FIELDS: usize = 1024;
 const MAX_HEADER_BYTES: u32 = 16 * 1024;
 const MAX_STACK_DEPTH: usize = 64;
+/// Standard metadata that we fill in or obey, and that BMv2 lets a program leave out.
+const OPTIONAL_STANDARD: [&str; 3] = ["enq_timestamp", "parser_error", "priority"];
 
 #[derive(Clone, Copy)]
 pub struct Field {
@@ -109,6 +111,9 @@ impl<'a> Layout<'a> {
         let (length, truncate_to) = (self.variable()?, self.variable()?);
         let (clone_session, clone_fields) = (self.variable()?, self.variable()?);
         let mut slot = |name, width| {
+            if OPTIONAL_STANDARD.contains(&name) && self.position(header, name).is_none() {
+                return self.variable();
+            }
             let field = self.field_named(header, name)?;
             // `parser_error` is as wide as the compiler likes.
             ensure!(field.width >= width, "`standard_metadata.{name}` is not as in v1model");
@@ -155,10 +160,14 @@ impl<'a> Layout<'a> {
         if name == "$valid$" {
             return Ok(Field { slot: self.valid(header), width: 1, signed: false, header: None });
         }
-        let instance = &self.instances[usize::from(header)];
-        let position = self.types[instance.kind].iter().position(|field| field.name == name);
-        let position = position.with_context(|| format!("no field `{}.{name}`", instance.name))?;
-        self.field_at(header, position)
+        let owner = self.instances[usize::from(header)].name;
+        let position = self.position(header, name);
+        self.field_at(header, position.with_context(|| format!("no field `{owner}.{name}`"))?)
+    }
+
+    fn position(&self, header: u16, name: &str) -> Option<usize> {
+        let fields = &self.types[self.instances[usize::from(header)].kind];
+        fields.iter().position(|field| field.name == name)
     }
 
     pub fn field_at(&mut self, header: u16, position: usize) -> Result<Field> {

@@ -9,26 +9,17 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+use super::{Fields, field_of, list, mentioned_of, name_of, padded, take_fields};
+
 /// p4c's name for the header that holds all the program's metadata.
 const METADATA: &str = "scalars";
 const SCRATCH: &str = "scratch";
-const PADDING: &str = "_padding";
-
-type Fields<'a> = BTreeSet<&'a str>;
 
 pub fn move_temporaries(program: &mut Value) -> Result<()> {
     let kept: BTreeSet<String> = must_be_zeroed(program).into_iter().map(String::from).collect();
-    let header = list(&program["headers"]).iter().find(|header| header["name"] == METADATA);
-    let type_name = header.context("p4c's output has no metadata header")?["header_type"].clone();
+    let moved = take_fields(program, METADATA, |name| !kept.contains(name))?;
+    let names: BTreeSet<_> = moved.iter().map(|field| name_of(field).to_owned()).collect();
     let types = program["header_types"].as_array_mut().context("p4c's output has no types")?;
-    let old = types.iter_mut().find(|it| it["name"] == type_name).context("no metadata type")?;
-
-    let name_of = |field: &Value| field[0].as_str().unwrap_or_default().to_owned();
-    let fields = list(&old["fields"]).iter().filter(|it| !name_of(it).starts_with(PADDING));
-    let (stay, moved): (Vec<_>, Vec<_>) =
-        fields.cloned().partition(|it| kept.contains(&name_of(it)));
-    let names: BTreeSet<_> = moved.iter().map(name_of).collect();
-    old["fields"] = padded(stay);
     types.push(json!({"name": SCRATCH, "id": next_id(types), "fields": padded(moved)}));
     let headers = program["headers"].as_array_mut().context("p4c's output has no headers")?;
     headers.push(json!({
@@ -42,32 +33,12 @@ pub fn move_temporaries(program: &mut Value) -> Result<()> {
     Ok(())
 }
 
-fn list(value: &Value) -> &[Value] {
-    value.as_array().map_or(&[], Vec::as_slice)
-}
-
 fn next_id(objects: &[Value]) -> u64 {
     objects.iter().filter_map(|object| object["id"].as_u64()).max().map_or(0, |last| last + 1)
 }
 
-fn padded(mut fields: Vec<Value>) -> Value {
-    let bits: u64 = fields.iter().filter_map(|field| field[1].as_u64()).sum();
-    if !bits.is_multiple_of(8) {
-        fields.push(json!([PADDING, 8 - bits % 8, false]));
-    }
-    fields.into()
-}
-
-/// The field, if this is a reference to one of the metadata.
-fn field_of(value: &Value) -> Option<&str> {
-    match list(value) {
-        [header, field] if header == METADATA => field.as_str(),
-        _ => None,
-    }
-}
-
 fn redirect(value: &mut Value, moved: &BTreeSet<String>) {
-    if field_of(value).is_some_and(|field| moved.contains(field)) {
+    if field_of(METADATA, value).is_some_and(|field| moved.contains(field)) {
         value[0] = SCRATCH.into();
     }
     match value {
@@ -78,12 +49,7 @@ fn redirect(value: &mut Value, moved: &BTreeSet<String>) {
 }
 
 fn mentioned(value: &Value) -> Fields<'_> {
-    match (field_of(value), value) {
-        (Some(field), _) => [field].into(),
-        (_, Value::Array(items)) => items.iter().flat_map(mentioned).collect(),
-        (_, Value::Object(members)) => members.values().flat_map(mentioned).collect(),
-        _ => Fields::new(),
-    }
+    mentioned_of(METADATA, value)
 }
 
 /// The fields that the parser, ingress or egress may read before it has written them, and those
@@ -148,10 +114,15 @@ impl<'a> Way<'a> {
         for step in steps {
             let (operation, operands) = (step["op"].as_str(), list(&step["parameters"]));
             is_sure &= !operation.is_some_and(|name| name.starts_with("_jump"));
-            let target = matches!(operation, Some("assign" | "set" | "register_read"));
-            let (target, sources) = operands.split_at(usize::from(target).min(operands.len()));
-            sources.iter().for_each(|source| way.read(source));
-            way.writes.extend(target.iter().filter(|_| is_sure).flat_map(mentioned));
+            let target = match operation {
+                Some("assign" | "set" | "register_read") => Some(0),
+                Some("execute_meter") => Some(2),
+                _ => None,
+            };
+            let sources = operands.iter().enumerate().filter(|&(at, _)| Some(at) != target);
+            sources.for_each(|(_, source)| way.read(source));
+            let target = target.and_then(|at| operands.get(at)).filter(|_| is_sure);
+            way.writes.extend(target.into_iter().flat_map(mentioned));
         }
         way
     }
@@ -210,10 +181,11 @@ mod tests {
 
     #[test]
     fn only_fields_that_every_path_writes_first_are_moved() {
-        let names = "local both one_branch counted parsed key on_hit listed skipped";
+        let names = "local both metered one_branch counted parsed key on_hit listed skipped";
         let fields: Vec<_> = names.split(' ').map(|name| json!([name, 3, false])).collect();
         let everything: Vec<_> = names.split(' ').collect();
         let jump = json!({"op": "_jump_if_zero", "parameters": []});
+        let meter = json!({"op": "execute_meter", "parameters": [0, 0, field("metered")]});
         let mut program = json!({
             "header_types": [{"name": "t", "id": 0, "fields": fields}],
             "headers": [{"name": METADATA, "id": 0, "header_type": "t"}],
@@ -227,7 +199,7 @@ mod tests {
                 {"id": 2, "primitives": [assign("on_hit", &[])]},
                 {"id": 3, "primitives": [
                     assign("local", &[]), assign("listed", &[]), assign("counted", &["counted"]),
-                    jump, assign("skipped", &[]), assign("local", &everything),
+                    meter, jump, assign("skipped", &[]), assign("local", &everything),
                 ]},
             ],
             "pipelines": [{
@@ -242,7 +214,12 @@ mod tests {
             }],
         });
         move_temporaries(&mut program).unwrap();
-        let moved = json!([["local", 3, false], ["both", 3, false], [PADDING, 2, false]]);
+        let moved = json!([
+            ["local", 3, false],
+            ["both", 3, false],
+            ["metered", 3, false],
+            ["_padding", 7, false]
+        ]);
         assert_eq!(program["header_types"][1]["fields"], moved);
         let target = &program["actions"][1]["primitives"][0]["parameters"][0];
         assert_eq!(target["value"], json!([SCRATCH, "both"]));

@@ -1,0 +1,72 @@
+//! Changes to p4c's JSON that spare BMv2 work on every frame, and leave each frame's fate the same.
+
+mod scratch;
+mod standard;
+
+use std::collections::BTreeSet;
+
+use anyhow::{Context, Result};
+use serde_json::{Value, json};
+
+const PADDING: &str = "_padding";
+
+type Fields<'a> = BTreeSet<&'a str>;
+
+pub fn trim(program: &mut Value) -> Result<()> {
+    scratch::move_temporaries(program)?;
+    standard::remove_unused(program)
+}
+
+fn list(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+fn name_of(field: &Value) -> &str {
+    field[0].as_str().unwrap_or_default()
+}
+
+/// Takes the fields that `pick` chooses by name out of a header's type.
+fn take_fields(
+    program: &mut Value,
+    header: &str,
+    pick: impl Fn(&str) -> bool,
+) -> Result<Vec<Value>> {
+    let missing = || format!("p4c's output has no header `{header}`");
+    let instance = list(&program["headers"]).iter().find(|it| it["name"] == header);
+    let type_name = instance.with_context(missing)?["header_type"].clone();
+    let mut types = program["header_types"].as_array_mut().into_iter().flatten();
+    let kind = types.find(|it| it["name"] == type_name).with_context(missing)?;
+
+    let fields = list(&kind["fields"]).iter().filter(|it| !name_of(it).starts_with(PADDING));
+    let (taken, kept) = fields.cloned().partition(|it| pick(name_of(it)));
+    kind["fields"] = padded(kept);
+    Ok(taken)
+}
+
+/// BMv2 wants whole bytes, even of metadata.
+fn padded(mut fields: Vec<Value>) -> Value {
+    let bits: u64 = fields.iter().filter_map(|field| field[1].as_u64()).sum();
+    if !bits.is_multiple_of(8) {
+        fields.push(json!([PADDING, 8 - bits % 8, false]));
+    }
+    fields.into()
+}
+
+/// The field, if this is a reference to one of `header`'s.
+fn field_of<'a>(header: &str, value: &'a Value) -> Option<&'a str> {
+    match list(value) {
+        [owner, field] if owner == header => field.as_str(),
+        _ => None,
+    }
+}
+
+/// The fields of `header` that are named anywhere in `value`.
+fn mentioned_of<'a>(header: &str, value: &'a Value) -> Fields<'a> {
+    let within = |part| mentioned_of(header, part);
+    match (field_of(header, value), value) {
+        (Some(field), _) => [field].into(),
+        (_, Value::Array(items)) => items.iter().flat_map(within).collect(),
+        (_, Value::Object(members)) => members.values().flat_map(within).collect(),
+        _ => Fields::new(),
+    }
+}
