@@ -1,11 +1,13 @@
 //! What survives a kill, a restore and a disk that takes no more.
 
-use std::{collections::BTreeMap, fs, ptr, sync::mpsc, thread, time::Duration};
+use std::{
+    collections::BTreeMap, fs, os::unix::fs::DirBuilderExt, ptr, sync::mpsc, thread, time::Duration,
+};
 
 use nix::sys::signal::Signal;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use secap::{
-    config::{Mode, PortId},
+    config::{Mode, PortId, Profile},
     control::api::Request,
     wire::MacAddr,
 };
@@ -89,6 +91,36 @@ fn a_backup_replaces_a_damaged_store() {
     fs::copy(secap.path("copy.db"), &store).unwrap();
     secap.run("");
     assert_eq!(secap.port("s1:1")["mac"], MAC);
+}
+
+#[test]
+fn a_store_of_schema_1_opens_whole() {
+    let mut secap = Controller::prepare(&config(&[(); 3].map(|()| free_address())));
+    fs::DirBuilder::new().mode(0o700).create(secap.path("state")).unwrap();
+    let store = rusqlite::Connection::open(secap.path("state/store.db")).unwrap();
+    store.execute_batch(include_str!("stores/1.sql")).unwrap();
+    drop(store);
+    secap.run("");
+
+    assert_eq!(secap.overview().status.profile, Profile::Topoguard);
+    assert_eq!(secap.port("s1:1")["mode"], "secure");
+    assert_eq!(secap.port("s3:4")["mode"], "multi-host");
+    assert_eq!(secap.port("s3:1")["role"], "blocked");
+    let columns = |command| {
+        let text = secap.secap(command);
+        text.split_whitespace().collect::<Vec<_>>().join(" ")
+    };
+    for (command, part) in [
+        ("hosts", "02:00:00:00:00:01 s1:1 10.0.0.1 learned"),
+        ("hosts", "02:00:00:00:00:03 s3:3 10.0.0.3 learned"),
+        ("hosts", "02:00:00:00:00:04 s1:3 10.0.0.4 dhcp laptop"),
+        ("hosts", "02:00:00:00:00:0a s1:4 10.0.0.10 fd00::a static"),
+        ("links", "s1:2 s2:1 verified"),
+        ("links", "reached s1:2 17 times of 17"),
+        ("events", "02:00:00:00:00:04 has a lease of 10.0.0.4"),
+    ] {
+        assert_has(&columns(command), part);
+    }
 }
 
 /// Makes every write of the controller to a file fail, or work again.

@@ -1,0 +1,26 @@
+-- A store of schema 1, with each kind of record. Never change it: a new schema gets a new file.
+PRAGMA application_id = 1396916560;
+PRAGMA user_version = 1;
+CREATE TABLE records ( kind TEXT NOT NULL, key TEXT NOT NULL, value TEXT NOT NULL, PRIMARY KEY (kind, key) ) STRICT, WITHOUT ROWID;
+CREATE TABLE events (id INTEGER PRIMARY KEY, event TEXT NOT NULL) STRICT;
+INSERT INTO records VALUES ('address', '10.0.0.1', '{"expires":null,"mac":"02:00:00:00:00:01","port":"s1:1","source":"learned","tags":[]}');
+INSERT INTO records VALUES ('address', '10.0.0.10', '{"expires":null,"mac":"02:00:00:00:00:0a","port":"s1:4","source":"bound","tags":[]}');
+INSERT INTO records VALUES ('address', '10.0.0.3', '{"expires":null,"mac":"02:00:00:00:00:03","port":"s3:3","source":"learned","tags":[]}');
+INSERT INTO records VALUES ('address', '10.0.0.4', '{"expires":"2126-12-22T12:42:40.620764258Z","mac":"02:00:00:00:00:04","port":"s1:3","source":"dhcp","tags":[]}');
+INSERT INTO records VALUES ('address', 'fd00::a', '{"expires":null,"mac":"02:00:00:00:00:0a","port":"s1:4","source":"bound","tags":[]}');
+INSERT INTO records VALUES ('link', 's1:2', '{"checks":{"bounce":{"evidence":"a probe from s2:1 reached s1:2 17 times of 17 and came back 16 times","figures":{"asked":17.0,"far_count":17.0,"near_count":16.0},"samples_us":[134,150,264,55,212,86,118,107,132,74,106,79,58,41,160,157],"verdict":"pass"},"signature":{"evidence":"its discovery frames are authentic","figures":{},"verdict":"pass"}},"holds_ports":false,"on_tree":true,"peer":"s2:1","verified_under":"layered"}');
+INSERT INTO records VALUES ('network', 'defences', '{"configured":["layered",{"baseline":1000000000,"interval":"15ms","samples":20,"tolerance":50,"two_sided":false}],"set":["topoguard",{"baseline":1000000000,"interval":"15ms","samples":20,"tolerance":50,"two_sided":false}]}');
+INSERT INTO records VALUES ('port', 's1:1', '{"back_off":{"failures":0,"until":null},"blocked":false,"history":true,"mode":"secure","revoked":false}');
+INSERT INTO records VALUES ('port', 's1:3', '{"back_off":{"failures":0,"until":null},"blocked":false,"history":true,"mode":null,"revoked":false}');
+INSERT INTO records VALUES ('port', 's1:4', '{"back_off":{"failures":0,"until":null},"blocked":false,"history":true,"mode":null,"revoked":false}');
+INSERT INTO records VALUES ('port', 's3:1', '{"back_off":{"failures":0,"until":null},"blocked":true,"history":false,"mode":"multi-host","revoked":false}');
+INSERT INTO records VALUES ('port', 's3:3', '{"back_off":{"failures":0,"until":null},"blocked":false,"history":true,"mode":"multi-host","revoked":false}');
+INSERT INTO records VALUES ('station', '02:00:00:00:00:01', '{"lapsed":false,"name":null,"port":"s1:1","source":"learned"}');
+INSERT INTO records VALUES ('station', '02:00:00:00:00:03', '{"lapsed":false,"name":null,"port":"s3:3","source":"learned"}');
+INSERT INTO records VALUES ('station', '02:00:00:00:00:04', '{"lapsed":false,"name":"laptop","port":"s1:3","source":"dhcp"}');
+INSERT INTO records VALUES ('station', '02:00:00:00:00:0a', '{"lapsed":false,"name":null,"port":"s1:4","source":"bound"}');
+INSERT INTO records VALUES ('switch', 's1', '{"known":true,"mode":null}');
+INSERT INTO records VALUES ('switch', 's2', '{"known":true,"mode":null}');
+INSERT INTO records VALUES ('switch', 's3', '{"known":true,"mode":"multi-host"}');
+INSERT INTO events VALUES (19, '{"time":"2026-12-22T11:42:40.620764258Z","severity":"info","kind":"lease_bound","switch":"s1","port":"s1:3","reason":null,"message":"02:00:00:00:00:04 has a lease of 10.0.0.4"}');
+INSERT INTO events VALUES (20, '{"time":"2026-12-22T11:42:44.850387320Z","severity":"info","kind":"profile_set","switch":null,"port":null,"reason":null,"message":"the profile is now topoguard"}');
