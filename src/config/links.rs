@@ -127,8 +127,9 @@ impl Default for RoundTripConfig {
         Self {
             bounds: BTreeMap::new(),
             bound: None,
-            factor: 1.5,
-            floor: Duration::from_micros(90),
+            factor: 1.6,
+            // Only for the clock's grain. Any more would admit relays on a fast enough machine.
+            floor: Duration::from_micros(10),
             ceiling: Duration::from_millis(1),
             samples: 256,
         }

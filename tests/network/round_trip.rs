@@ -156,14 +156,17 @@ fn only_a_cabling_plan_stops_a_relay_as_fast_as_a_cable() {
 
 /// On real switches a relay through the network has been as little as 1.7 times a cable.
 #[test]
-fn a_link_may_be_a_third_slower_than_the_others_but_not_two_thirds() {
-    for (thirds, expected) in [(4, LinkState::Verified), (5, LinkState::Rejected)] {
-        let (mut net, usual) = (paper(), Cable::default());
-        let slower = Cable { latency: usual.latency * thirds / 3, ..usual };
-        net.plug(&port("s1:5"), &port("s3:5"), slower).unwrap();
-        let judged =
-            |net: &mut Memory| Ok(net.link("s1:5").is_some_and(|it| it != LinkState::Vetting));
-        assert!(net.wait_until(20 * SECOND, judged).unwrap());
-        assert_eq!(net.link("s1:5"), Some(expected));
+fn a_link_may_be_a_third_slower_than_the_others_but_not_two_thirds_at_any_speed() {
+    for latency in [9, 18, 51, 210].map(Duration::from_micros) {
+        for (thirds, expected) in [(4, LinkState::Verified), (5, LinkState::Rejected)] {
+            let usual = Cable { latency, jitter: latency / 10, loss: 0.0 };
+            let mut net = network("paper", Options { cable: usual, ..Options::default() }, |_| {});
+            let slower = Cable { latency: latency * thirds / 3, ..usual };
+            net.plug(&port("s1:5"), &port("s3:5"), slower).unwrap();
+            let judged =
+                |net: &mut Memory| Ok(net.link("s1:5").is_some_and(|it| it != LinkState::Vetting));
+            assert!(net.wait_until(20 * SECOND, judged).unwrap());
+            assert_eq!(net.link("s1:5"), Some(expected), "{latency:?}");
+        }
     }
 }
