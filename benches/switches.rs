@@ -43,6 +43,7 @@ const BMV2_LINK: &str = "BMv2, secap.p4 on link ports";
 const EMBEDDED: &str = "Embedded, secap.p4";
 const POLLING: &str = "Embedded, --threads 1 --busy-poll 5ms";
 const ONE_THREAD: &str = "Embedded, --threads 1";
+const UNPRIVILEGED: &str = "Embedded, --nice 0";
 const BRIDGE: &str = "Linux bridge with nftables";
 
 /// The check that SECAP makes on a bound host, as a Linux user would write it.
@@ -97,10 +98,10 @@ fn main() {
     if !std::env::args().any(|argument| argument == "--bench") {
         return;
     }
-    let rounds = std::env::var("SECAP_BENCH_ROUNDS").map_or(15, |it| it.parse().expect("a number"));
+    let rounds = std::env::var("SECAP_BENCH_ROUNDS").map_or(21, |it| it.parse().expect("a number"));
     let mut contenders = contenders();
     let embedded = contenders.iter().find(|it| it.name == EMBEDDED).unwrap();
-    let (megabytes, ticks) = idle_cost(embedded.switch.as_ref().unwrap());
+    let idle = idle_cost(embedded.switch.as_ref().unwrap());
 
     let before = cpu_ticks();
     for round in 1..=rounds {
@@ -111,9 +112,7 @@ fn main() {
     }
     let after = cpu_ticks();
     report(&contenders);
-    println!(
-        "\nIdle, the embedded switch holds {megabytes:.1} MB and takes {ticks} CPU ticks in 1 s."
-    );
+    println!("\nIdle, the embedded switch {idle}.");
     let [used, stolen] = [0, 1].map(|kind| (after[kind] - before[kind]) as f64);
     let share = 100.0 * stolen / (used + stolen);
     println!("The hypervisor withheld {share:.0}% of the CPU time that this machine asked for.");
@@ -138,6 +137,8 @@ fn contenders() -> Vec<Contender> {
     let bridge = Contender::new(BRIDGE);
     bridge.net.sh(BRIDGE_SETUP);
     all.push(bridge);
+    let unprivileged = || Running::embedded(&["-i1@p1", "-i2@p2", "--nice=0"]);
+    all.push(Contender::new(UNPRIVILEGED).running(unprivileged, secap(Source::BoundHost)));
     let one_thread = || Running::embedded(&["-i1@p1", "-i2@p2", "--threads=1"]);
     all.push(Contender::new(ONE_THREAD).running(one_thread, secap(Source::BoundHost)));
     let polling = || Running::embedded(&["-i1@p1", "-i2@p2", "--threads=1", "--busy-poll=5ms"]);
@@ -265,8 +266,8 @@ impl Contender {
     }
 }
 
-/// Resident megabytes, and the clock ticks of CPU that it takes in a second.
-fn idle_cost(switch: &Running) -> (f64, u64) {
+/// Its resident memory, and the clock ticks of CPU that it takes in a second.
+fn idle_cost(switch: &Running) -> String {
     let read =
         |file| fs::read_to_string(format!("/proc/{}/{file}", switch.process.0.id())).unwrap();
     let ticks = || {
@@ -274,9 +275,25 @@ fn idle_cost(switch: &Running) -> (f64, u64) {
     };
     let before = ticks();
     thread::sleep(Duration::from_secs(1));
-    let status = read("status");
-    let kibibytes = status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap();
-    (kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6, ticks() - before)
+    let ticks = ticks() - before;
+
+    let (mut resident, mut shared, mut is_file) = (0.0, 0.0, false);
+    for line in read("smaps").lines() {
+        let megabytes = |kibibytes: &str| kibibytes.parse::<f64>().unwrap() * 1024.0 / 1e6;
+        match line.split_whitespace().collect::<Vec<_>>()[..] {
+            ["Rss:", size, _] => {
+                resident += megabytes(size);
+                shared += if is_file { megabytes(size) } else { 0.0 };
+            }
+            ["Anonymous:", size, _] if is_file => shared -= megabytes(size),
+            [first, ..] if !first.ends_with(':') => is_file = line.contains(" /"),
+            _ => {}
+        }
+    }
+    format!(
+        "takes {ticks} CPU ticks in 1 s and holds {resident:.1} MB, of which {shared:.1} MB are \
+         pages of the program and its libraries that all switches share"
+    )
 }
 
 /// The ticks that this machine has worked, and those that it has waited for its hypervisor.
@@ -318,6 +335,8 @@ fn report(contenders: &[Contender]) {
         (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::OffloadedTcp, "≥ 0.8"),
+        (UNPRIVILEGED, BRIDGE, Measure::Tcp, ""),
+        (UNPRIVILEGED, BRIDGE, Measure::OffloadedTcp, ""),
     ] {
         let samples =
             |name| Some(&contenders.iter().find(|it| it.name == name)?.samples[measure as usize]);

@@ -10,8 +10,9 @@ use std::{
     time::Duration,
 };
 
-use anyhow::Result;
-use clap::{Args, Subcommand};
+use anyhow::{Context, Result};
+use clap::{Args, Subcommand, value_parser};
+use rustix::process::{getpriority_process, setpriority_process};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
@@ -20,6 +21,8 @@ use crate::softswitch::{Options, Server, ServerTls};
 
 /// The pipeline takes one frame at a time, so more threads would only wait for it.
 const MAX_DEFAULT_THREADS: NonZero<usize> = NonZero::new(4).unwrap();
+/// The hosts that wait for the switch share its cores. A kernel bridge runs ahead of them all.
+const DEFAULT_NICE: i32 = -10;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -63,6 +66,9 @@ pub struct Switch {
     /// Keep looking for frames this long after the last one: less delay, for more CPU
     #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
     busy_poll: Duration,
+    /// The scheduling priority, from -20 (highest) to 19 [default: -10 in place of 0, if permitted]
+    #[arg(long, value_name = "N", allow_negative_numbers = true, value_parser = value_parser!(i32).range(-20..=19))]
+    nice: Option<i32>,
     /// Start although an interface is missing, and attach it when it appears
     #[arg(long)]
     wait_for_interfaces: bool,
@@ -79,10 +85,25 @@ impl Command {
             .with_ansi(io::stderr().is_terminal())
             .with_target(false)
             .init();
+        set_priority(switch.nice)?;
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         runtime.block_on(serve(switch.into()))?;
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// Comes before any thread starts, since each takes the priority of the one that starts it.
+fn set_priority(nice: Option<i32>) -> Result<()> {
+    if let Some(nice) = nice {
+        return setpriority_process(None, nice).with_context(|| {
+            format!("cannot take `--nice {nice}`, which needs root or CAP_SYS_NICE")
+        });
+    }
+    // Any other was chosen by whoever started us. A refusal costs only speed.
+    if getpriority_process(None) == Ok(0) {
+        let _ = setpriority_process(None, DEFAULT_NICE);
+    }
+    Ok(())
 }
 
 async fn serve(options: Options) -> Result<()> {

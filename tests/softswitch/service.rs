@@ -174,6 +174,7 @@ fn bad_options_are_refused_with_the_cause() {
         ("-i 1@a -i 1@b", 1, "port 1 is given twice"),
         ("-i 1@a -i 2@a", 1, "a is given twice"),
         ("-i 1@no-such-thing", 1, "there is no interface no-such-thing"),
+        ("--nice -21", 2, "-20..=19"),
         ("--tls-client-ca ca.pem", 2, "--tls-cert"),
         ("--tls-cert /dev/null --tls-key /dev/null", 1, "/dev/null holds no PEM certificate"),
         ("--threads 1", 1, "Address already in use"),

@@ -1,6 +1,7 @@
 //! How the embedded switch's threads share its ports, as traffic comes and goes.
 
 use std::{
+    collections::BTreeSet,
     fs,
     os::fd::{AsRawFd, OwnedFd},
     thread,
@@ -12,6 +13,7 @@ use nix::{
     sys::socket::{self, MsgFlags},
     unistd::Pid,
 };
+use rustix::process::setpriority_process;
 
 use crate::{bench::Bench, support::eventually};
 
@@ -95,4 +97,28 @@ fn after_a_rush_each_thread_sleeps_on_a_core_of_its_own() {
         let asleep = statuses(&bench, "State:").iter().all(|state| state.starts_with('S'));
         (std::mem::replace(&mut before, wakes) == before && asleep).then_some(())
     });
+}
+
+/// The nice values of a switch's threads, if it is started at `inherited`.
+fn priorities(inherited: i32, arguments: &[&str]) -> BTreeSet<i32> {
+    let bench = thread::scope(|scope| {
+        let start = || {
+            setpriority_process(None, inherited).unwrap();
+            Bench::forwarding(arguments)
+        };
+        scope.spawn(start).join().unwrap()
+    });
+    let tasks = fs::read_dir(format!("/proc/{}/task", bench.switch.process.0.id())).unwrap();
+    let stats = tasks.filter_map(|task| fs::read_to_string(task.ok()?.path().join("stat")).ok());
+    stats.map(|stat| stat.split(' ').nth(18).unwrap().parse().unwrap()).collect()
+}
+
+#[test]
+#[ignore = "needs root and ip"]
+fn the_switch_runs_ahead_of_its_hosts_unless_told_otherwise() {
+    // A container's root may lack the capability.
+    let may = thread::spawn(|| setpriority_process(None, -10).is_ok()).join().unwrap();
+    assert_eq!(priorities(0, &[]), [if may { -10 } else { 0 }].into());
+    assert_eq!(priorities(5, &[]), [5].into());
+    assert_eq!(priorities(0, &["--nice", "0"]), [0].into());
 }
