@@ -29,7 +29,7 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
         if (route.apply().miss) {
             mark_to_drop(std);
             // A probe's destination has no route, so routed frames never pay for this.
-            if (meta.role == Role.LINK) {
+            if (ON_LINK) {
                 LinkProbe.apply(hdr, meta, std);
             }
             if (meta.cleared) {
@@ -37,12 +37,12 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
                     meta.departure = Departure.FLOOD_ALL;
                 } else {
                     meta.departure = Departure.FLOOD_SEEN;
-                    if (meta.role == Role.LINK) {
+                    if (ON_LINK) {
                         ReportStranger.apply(hdr, meta, std);
                     }
                 }
                 // Both ends must hold a link to be on the tree, so a half-made change cannot loop.
-                if (meta.off_tree == 0) {
+                if (meta.role != Role.SPARE_LINK) {
                     std.mcast_grp = FLOOD_GROUP;
                 }
             }

@@ -185,8 +185,12 @@ enum bit<3> Role {
     BLOCKED = 1,
     EDGE = 2,
     VETTING = 3,
-    LINK = 4
+    LINK = 4,
+    // A link that is not on the spanning tree.
+    SPARE_LINK = 5
 }
+
+#define ON_LINK (meta.role == Role.LINK || meta.role == Role.SPARE_LINK)
 
 // Who holds an address, as seen from the ingress port.
 enum bit<2> Owner {
@@ -196,7 +200,7 @@ enum bit<2> Owner {
 }
 
 // What egress has to do. Its width rounds the zeroed fields up to whole bytes.
-enum bit<6> Departure {
+enum bit<4> Departure {
     PLAIN = 0,
     CHALLENGE = 1,
     // To every edge port, to those that have had a host, or to those that have not.
@@ -216,7 +220,6 @@ struct meta_t {
     Departure departure;
 
     Role role;
-    bit<1> off_tree;
     Mode mode;
     bit<32> enforced;
     bit<1> trust_dhcp;
@@ -224,6 +227,8 @@ struct meta_t {
     bit<1> full;
     bit<32> dhcp_server;
 
+    // The MAC that ARP or neighbour discovery tells its receivers to use; or SLDP's token.
+    mac_t claimed;
     // The frame is of those that a host sends before it has an address.
     bool starting;
     // An address in it is admitted that the controller has not yet confirmed for this port.

@@ -15,14 +15,13 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
 
     bit<8> seen;
     bit<2> colour;
-    // LLDP has no token, and SLDP no sequence.
-    mac_t token = 0;
+    // SLDP has no sequence, and LLDP no token.
     bit<32> sequence = 0;
 
     // The source addresses that SLDP frames may have. A row for 0 refuses frames with no token.
     @name(".sldp_token")
     table sldp_token {
-        key = { token: exact @name("token") @format(MAC_ADDRESS); }
+        key = { meta.claimed: exact @name("token") @format(MAC_ADDRESS); }
         actions = { NoAction; }
         const default_action = NoAction();
         size = 16;
@@ -31,7 +30,7 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
     apply {
         meta.mac = hdr.ethernet.src;
         if (hdr.ethernet.type == SLDP_TYPE) {
-            token = hdr.ethernet.src;
+            meta.claimed = hdr.ethernet.src;
         } else {
             if (!hdr.lldp_chassis.isValid() || hdr.lldp_chassis.format != CHASSIS_IS_MAC
                     || hdr.lldp_chassis.id != hdr.ethernet.src) {
@@ -45,14 +44,14 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
         }
         if (meta.cause != Cause.NEIGHBOUR) {
             host_seen.read(seen, (bit<32>)meta.port);
-            if (seen != 0 && meta.role != Role.LINK) {
+            if (seen != 0 && !ON_LINK) {
                 DENY(LLDP_HOST_PORT)
             }
         }
         if (meta.cause != Cause.NEIGHBOUR && meta.reason == Reason.NONE) {
             if (hdr.lldp.isValid() && hdr.lldp.message != (bit<8>)Message.HELLO) {
                 RoundTrip.apply(hdr.lldp, meta, std);
-            } else if (sldp_token.apply().hit != (token != 0)) {
+            } else if (sldp_token.apply().hit != (meta.claimed != 0)) {
                 meta.reason = Reason.SLDP_TOKEN;
             } else {
                 discovery_meter.execute_meter((bit<32>)meta.port, colour);

@@ -14,8 +14,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     // The peer is kept for a controller that takes over with no store of its own.
     @name(".link") @noWarn("unused")
     action link(bit<1> off_tree, @format(MAC_ADDRESS) mac_t peer_chassis, port_t peer_port) {
-        meta.role = Role.LINK;
-        meta.off_tree = off_tree;
+        meta.role = off_tree == 1 ? Role.SPARE_LINK : Role.LINK;
         meta.cleared = hdr.ethernet.isValid() && meta.kind != Kind.LLDP;
     }
 

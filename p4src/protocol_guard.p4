@@ -3,8 +3,6 @@
 #define NAMES_A_MAC(option) (option.isValid() && (option.type == 1 || option.type == 2))
 
 control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
-    // The MAC that the frame tells its receivers to use.
-    mac_t claimed = meta.mac;
     mac_t locked;
 
     // A virtual router answers from its own MAC with the shared one, or the other way round.
@@ -12,7 +10,7 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
     table shared_claim {
         key = {
             meta.port: exact @name("port");
-            claimed: exact @name("mac") @format(MAC_ADDRESS);
+            meta.claimed: exact @name("mac") @format(MAC_ADDRESS);
         }
         actions = { NoAction; }
         const default_action = NoAction();
@@ -20,16 +18,17 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
     }
 
     apply {
+        meta.claimed = meta.mac;
         if (meta.kind == Kind.ARP) {
-            claimed = hdr.arp.sender_mac;
+            meta.claimed = hdr.arp.sender_mac;
             if (meta.dhcp_server != 0 && hdr.arp.target_ip == meta.dhcp_server) {
                 meta.cause = Cause.SERVICE;
             }
         } else if (hdr.nd.isValid()) {
             if (NAMES_A_MAC(hdr.nd_option0)) {
-                claimed = hdr.nd_option0.value;
+                meta.claimed = hdr.nd_option0.value;
             } else if (NAMES_A_MAC(hdr.nd_option1)) {
-                claimed = hdr.nd_option1.value;
+                meta.claimed = hdr.nd_option1.value;
             }
             // Two would let one hide the other; RFC 4861 7.1.1 allows none from `::`.
             if ((NAMES_A_MAC(hdr.nd_option0) && (meta.starting || NAMES_A_MAC(hdr.nd_option1)))
@@ -61,10 +60,10 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
         }
         meta.metered = meta.metered || meta.cause == Cause.SERVICE;
 
-        if (claimed != meta.mac) {
+        if (meta.claimed != meta.mac) {
             mac_lock.read(locked, (bit<32>)meta.port);
             if (shared_claim.apply().miss) {
-                if (locked == 0 || claimed != locked) {
+                if (locked == 0 || meta.claimed != locked) {
                     if (meta.kind == Kind.ARP) {
                         DENY(ARP_SENDER)
                     } else {

@@ -8,13 +8,16 @@ use std::collections::BTreeSet;
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
+/// p4c's name for the header that holds all the program's metadata.
+const METADATA: &str = "scalars";
 const PADDING: &str = "_padding";
 
 type Fields<'a> = BTreeSet<&'a str>;
 
 pub fn trim(program: &mut Value) -> Result<()> {
     scratch::move_temporaries(program)?;
-    standard::remove_unused(program)
+    standard::remove_unused(program)?;
+    standard::absorb_metadata(program)
 }
 
 fn list(value: &Value) -> &[Value] {
@@ -25,22 +28,38 @@ fn name_of(field: &Value) -> &str {
     field[0].as_str().unwrap_or_default()
 }
 
+/// The fields of a header's type.
+fn fields_of<'a>(program: &'a mut Value, header: &str) -> Result<&'a mut Value> {
+    let missing = || format!("p4c's output has no header `{header}`");
+    let instance = list(&program["headers"]).iter().find(|it| it["name"] == header);
+    let type_name = instance.with_context(missing)?["header_type"].clone();
+    let mut types = program["header_types"].as_array_mut().into_iter().flatten();
+    Ok(&mut types.find(|it| it["name"] == type_name).with_context(missing)?["fields"])
+}
+
 /// Takes the fields that `pick` chooses by name out of a header's type.
 fn take_fields(
     program: &mut Value,
     header: &str,
     pick: impl Fn(&str) -> bool,
 ) -> Result<Vec<Value>> {
-    let missing = || format!("p4c's output has no header `{header}`");
-    let instance = list(&program["headers"]).iter().find(|it| it["name"] == header);
-    let type_name = instance.with_context(missing)?["header_type"].clone();
-    let mut types = program["header_types"].as_array_mut().into_iter().flatten();
-    let kind = types.find(|it| it["name"] == type_name).with_context(missing)?;
-
-    let fields = list(&kind["fields"]).iter().filter(|it| !name_of(it).starts_with(PADDING));
-    let (taken, kept) = fields.cloned().partition(|it| pick(name_of(it)));
-    kind["fields"] = padded(kept);
+    let fields = fields_of(program, header)?;
+    let named = list(fields).iter().filter(|it| !name_of(it).starts_with(PADDING));
+    let (taken, kept) = named.cloned().partition(|it| pick(name_of(it)));
+    *fields = padded(kept);
     Ok(taken)
+}
+
+/// Makes every reference to these fields of the metadata one to `header`.
+fn redirect(value: &mut Value, fields: &[Value], header: &str) {
+    if field_of(METADATA, value).is_some_and(|name| fields.iter().any(|it| name_of(it) == name)) {
+        value[0] = header.into();
+    }
+    match value {
+        Value::Array(items) => items.iter_mut().for_each(|it| redirect(it, fields, header)),
+        Value::Object(members) => members.values_mut().for_each(|it| redirect(it, fields, header)),
+        _ => {}
+    }
 }
 
 /// BMv2 wants whole bytes, even of metadata.

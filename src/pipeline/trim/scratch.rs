@@ -9,16 +9,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use anyhow::{Context, Result};
 use serde_json::{Value, json};
 
-use super::{Fields, field_of, list, mentioned_of, name_of, padded, take_fields};
+use super::{Fields, METADATA, list, mentioned_of, padded, redirect, take_fields};
 
-/// p4c's name for the header that holds all the program's metadata.
-const METADATA: &str = "scalars";
 const SCRATCH: &str = "scratch";
 
 pub fn move_temporaries(program: &mut Value) -> Result<()> {
     let kept: BTreeSet<String> = must_be_zeroed(program).into_iter().map(String::from).collect();
     let moved = take_fields(program, METADATA, |name| !kept.contains(name))?;
-    let names: BTreeSet<_> = moved.iter().map(|field| name_of(field).to_owned()).collect();
+    redirect(program, &moved, SCRATCH);
     let types = program["header_types"].as_array_mut().context("p4c's output has no types")?;
     types.push(json!({"name": SCRATCH, "id": next_id(types), "fields": padded(moved)}));
     let headers = program["headers"].as_array_mut().context("p4c's output has no headers")?;
@@ -29,23 +27,11 @@ pub fn move_temporaries(program: &mut Value) -> Result<()> {
         "metadata": false,
         "pi_omit": true,
     }));
-    redirect(program, &names);
     Ok(())
 }
 
 fn next_id(objects: &[Value]) -> u64 {
     objects.iter().filter_map(|object| object["id"].as_u64()).max().map_or(0, |last| last + 1)
-}
-
-fn redirect(value: &mut Value, moved: &BTreeSet<String>) {
-    if field_of(METADATA, value).is_some_and(|field| moved.contains(field)) {
-        value[0] = SCRATCH.into();
-    }
-    match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| redirect(item, moved)),
-        Value::Object(members) => members.values_mut().for_each(|it| redirect(it, moved)),
-        _ => {}
-    }
 }
 
 fn mentioned(value: &Value) -> Fields<'_> {
