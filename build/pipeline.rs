@@ -13,6 +13,8 @@ mod sources;
 
 const ROOT: &str = "p4src";
 const ALLOW_STALE: &str = "SECAP_ALLOW_STALE";
+/// From this ID on, registers belong to the control channel; see `registers.p4`.
+const FIRST_UNNAMED_REGISTER: u32 = 64;
 
 pub fn generate(pool: &DescriptorPool) -> Result<()> {
     println!("cargo::rerun-if-changed={ROOT}");
@@ -102,6 +104,9 @@ fn p4info(info: &DynamicMessage, code: &mut String) -> Result<()> {
     writeln!(code, "p4_registers! {{")?;
     for register in registers {
         let (name, id) = preamble(&register)?;
+        if id & 0xff_ffff >= FIRST_UNNAMED_REGISTER {
+            continue;
+        }
         let path = ["type_spec", "bitstring", "bit"];
         let bit = path.iter().try_fold(register.clone(), |inner, name| child(&inner, name))?;
         let (bits, size) = (number(&bit, "bitwidth")?, number(&register, "size")?);

@@ -9,6 +9,8 @@ const bit<32> REASONS = 32;
 const bit<32> IPV6_SLOTS = 16;
 
 const bit<48> CONTROLLER_MAC = 0x025345434150;
+// The controller's ARP probes come from this prefix. The rest of the address is a nonce.
+const bit<24> PROBE_OUI = 0x025345;
 // A locally administered company ID, which marks our TLV in LLDP.
 const bit<24> SECAP_OUI = 0x0a5345;
 const bit<16> SLDP_TYPE = 0xabcd;
@@ -19,6 +21,14 @@ const bit<16> EDGE_COPY = 1;
 const bit<32> REPORT_SESSION = 1;
 // After a drop is reported, others of its port and reason are only counted for this long.
 const bit<48> REPORT_HOLD_OFF_US = 2000000;
+// The bytes of a frame that a report carries, unless the controller needs more than the headers.
+const bit<32> REPORT_HEADERS = 128;
+// The bytes of reports that may be unread, and what each report counts for beyond its frame.
+const bit<64> REPORT_WINDOW = 32768;
+const bit<64> REPORT_OVERHEAD = 96;
+// An op, with the bytes of reports that the controller has read; and the cause of its answer,
+// with the bytes that the switch has sent. See `report_window.p4`.
+const bit<8> CREDIT = 128;
 
 enum bit<8> Mode {
     OPEN = 0,
@@ -73,7 +83,7 @@ enum bit<8> Op {
 // Why a packet-in was sent, and what its `detail`, `mac` and `value` then hold.
 enum bit<8> Cause {
     NONE = 0,
-    // The answer to Op.REGISTERS.
+    // The answer to Op.REGISTERS: `value` is the microseconds that the switch took.
     REGISTERS = 1,
     // The start of a dropped frame: the reason, the source MAC, the IP address checked.
     DROP = 2,

@@ -1,5 +1,7 @@
 // Packet-out and packet-in. The parser reads a packet-out header from the CPU port only.
 
+#include "report_window.p4"
+
 // BMv2 and Stratum implement no P4Runtime access to registers, so frames carry it. A message
 // names its values outright, which makes it safe to repeat.
 control RegisterChannel(inout registers_t message, in bit<32> port) {
@@ -54,24 +56,49 @@ control FromController(inout headers_t hdr, inout meta_t meta, inout standard_me
             } else if (op == Op.FLOOD_FRESH) {
                 meta.departure = Departure.FLOOD_FRESH;
                 std.mcast_grp = FLOOD_GROUP;
+            } else if (hdr.packet_out.op == CREDIT) {
+                meta.cause = (Cause)CREDIT;
+                std.egress_spec = CPU_PORT;
             }
         }
         hdr.packet_out.setInvalid();
     }
 }
 
-control ToController(inout headers_t hdr, in meta_t meta) {
+// The length of `packet_in_t`.
+const bit<32> REPORT_FIELD_BYTES = 26;
+// Enough of another device's LLDP to find its name.
+const bit<32> NEIGHBOUR_BYTES = 512;
+
+control ToController(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    // How much of the frame the controller needs.
+    bit<32> length = REPORT_HEADERS;
+
     apply {
+        if (meta.cause == Cause.REGISTERS) {
+            meta.value = (bit<128>)(std.egress_global_timestamp - std.ingress_global_timestamp);
+        } else {
+            if (meta.cause == Cause.DROP || meta.cause == Cause.BOUNCE
+                    || meta.cause == Cause.STRANGER) {
+                length = 14;
+            } else if (meta.cause == Cause.NEIGHBOUR) {
+                length = NEIGHBOUR_BYTES;
+            } else if (meta.cause == Cause.LINK_PROBE
+                    || (meta.cause == Cause.SERVICE && meta.kind != Kind.ARP)) {
+                length = std.packet_length;
+            }
+            if (length < std.packet_length) {
+                truncate(REPORT_FIELD_BYTES + length);
+            } else {
+                length = std.packet_length;
+            }
+            ReportWindow.apply(length, meta, std);
+        }
         hdr.packet_in.setValid();
         hdr.packet_in.cause = (bit<8>)meta.cause;
         hdr.packet_in.port = (bit<16>)meta.port;
         hdr.packet_in.detail = meta.detail;
         hdr.packet_in.mac = meta.mac;
         hdr.packet_in.value = meta.value;
-        if (meta.cause == Cause.DROP || meta.cause == Cause.BOUNCE
-                || meta.cause == Cause.STRANGER) {
-            // The packet-in header and an Ethernet header.
-            truncate(26 + 14);
-        }
     }
 }

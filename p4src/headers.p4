@@ -138,8 +138,10 @@ header lldp_t {
 
 // BMv2 resets every one of these for each frame.
 struct headers_t {
-    packet_out_t packet_out;
+    // First, so that no other header can be sent ahead of it. Stratum parses a clone again as if
+    // it came from the CPU port, and so finds a packet-out header in a host's bytes.
     packet_in_t packet_in;
+    packet_out_t packet_out;
     registers_t registers;
     ethernet_t ethernet;
     tags_t tags;

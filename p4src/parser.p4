@@ -88,8 +88,14 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
         transition select(hdr.packet_out.op) {
             (bit<8>)Op.REGISTERS: registers;
             (bit<8>)Op.CHALLENGE: ethernet;
+            CREDIT: credit;
             default: accept;
         }
+    }
+
+    state credit {
+        meta.value = (bit<128>)packet.lookahead<bit<64>>();
+        transition accept;
     }
 
     state registers {

@@ -32,3 +32,9 @@
 @id(33) register<bit<48>>(PORTS * REASONS) quiet_until;
 // When each link port may next report an unknown source.
 @id(34) register<bit<48>>(PORTS) stranger_quiet_until;
+
+// IDs from 64 belong to the control channel, and the controller has no name for them.
+// The bytes of reports sent, the count at which they stop, and the count at each port's last.
+@id(64) register<bit<64>>(1) reports_sent;
+@id(65) register<bit<64>>(1) reports_limit;
+@id(66) register<bit<64>>(PORTS) last_report;

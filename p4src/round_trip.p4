@@ -16,6 +16,28 @@ control RoundTrip(inout lldp_t lldp, inout meta_t meta, inout standard_metadata_
     bit<64> expected;
     bit<48> sent;
 
+    // Only `token` is read here. The rest is kept for a controller that takes over with no store.
+    @name(".answer_with") @noWarn("unused")
+    action answer_with(bit<64> token, bit<128> secret, bit<8> profile, bit<32> passed,
+                       bit<32> round_trip) {
+        lldp.proof = token;
+        lldp.message = (bit<8>)Message.ANSWER;
+        std.egress_spec = meta.port;
+    }
+
+    // A verified link's port always answers one challenge. So the controller can tell that this
+    // switch is still at the end of the cable, even when it cannot reach the switch.
+    @name(".standing_challenge")
+    table standing_challenge {
+        key = {
+            meta.port: exact @name("port");
+            lldp.nonce: exact @name("challenge");
+        }
+        actions = { answer_with; @defaultonly NoAction; }
+        const default_action = NoAction();
+        size = 2 * PORTS;
+    }
+
     apply {
         if (lldp.message == (bit<8>)Message.CHALLENGE) {
             rtt_challenge.read(expected, port);
@@ -23,7 +45,11 @@ control RoundTrip(inout lldp_t lldp, inout meta_t meta, inout standard_metadata_
             rtt_pending.read(expected, port);
         }
         if (expected == 0 || lldp.nonce != expected) {
-            meta.reason = Reason.LLDP_TOKEN;
+            if (lldp.message != (bit<8>)Message.CHALLENGE) {
+                meta.reason = Reason.LLDP_TOKEN;
+            } else if (standing_challenge.apply().miss) {
+                meta.reason = Reason.LLDP_TOKEN;
+            }
         } else if (lldp.message == (bit<8>)Message.CHALLENGE) {
             rtt_challenge.write(port, 0);
             rtt_answer.read(lldp.proof, port);

@@ -46,7 +46,7 @@ control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_meta
 control SecapEgress(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     apply {
         if (std.egress_port == CPU_PORT) {
-            ToController.apply(hdr, meta);
+            ToController.apply(hdr, meta, std);
         } else if (meta.departure != Departure.PLAIN) {
             if (meta.departure == Departure.CHALLENGE) {
                 StartRoundTrip.apply(hdr, std);

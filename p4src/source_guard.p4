@@ -24,9 +24,10 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
         meta.unconfirmed = false;
         meta.metered = false;
         Addresses.apply(hdr, meta);
-        if (hdr.ethernet.dst == CONTROLLER_MAC
-                && (meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT
-                    || (meta.kind == Kind.ARP && hdr.arp.operation == 2))) {
+        if ((meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT && hdr.ethernet.dst == CONTROLLER_MAC)
+                || (meta.kind == Kind.ARP && hdr.arp.operation == 2
+                    && (hdr.ethernet.dst == CONTROLLER_MAC
+                        || (hdr.ethernet.dst[47:24] == PROBE_OUI && hdr.arp.target_ip == 0)))) {
             // Unchecked, since a host that was taken to have moved must be able to object.
             meta.cause = Cause.PROBE_ANSWER;
             meta.metered = true;

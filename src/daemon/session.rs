@@ -5,7 +5,7 @@ use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::{
     sync::{OwnedSemaphorePermit, Semaphore, mpsc, watch},
-    time::{Instant, sleep},
+    time::{Instant, MissedTickBehavior, sleep},
 };
 use tokio_stream::wrappers::ReceiverStream;
 
@@ -15,7 +15,7 @@ use crate::{
     control::{api::Refusal, io::Input},
     p4rt::{
         self, Client, ErrorKind, PortStatus, PortWatch, Standing, Target, Tls, Writer,
-        v1::{Entity, PacketIn, Update},
+        v1::{Entity, PacketIn, PacketOut, Update},
     },
     pipeline,
 };
@@ -26,6 +26,8 @@ const LONGEST_RETRY: Duration = Duration::from_millis(400);
 /// For a switch that answered and said no, which it will not soon take back.
 const LONGEST_RETRY_AFTER_REFUSAL: Duration = Duration::from_secs(5);
 const HEARTBEAT: Duration = Duration::from_secs(2);
+/// How soon a switch is told that its last few reports have been read.
+const CREDIT_INTERVAL: Duration = Duration::from_millis(500);
 /// Packet-ins of one port that may wait for the controller; more are dropped.
 const PORT_QUOTA: usize = 64;
 const REGISTER_REPLY_QUOTA: usize = 4096;
@@ -176,8 +178,22 @@ impl Session {
 
     async fn receive(&self, stream: &mut p4rt::Session, ticket: Ticket) -> Ended {
         let mut quotas = Quotas::default();
+        let (mut window, writer) = (pipeline::Window::default(), stream.writer());
+        let mut ticks = tokio::time::interval(CREDIT_INTERVAL);
+        ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
-            match stream.next().await? {
+            // A credit that cannot be queued is made up for at the next tick.
+            let give = |credit: Option<PacketOut>| credit.map(|credit| writer.send(credit));
+            give(window.take_full_credit());
+            let event = tokio::select! {
+                event = stream.next() => event?,
+                _ = ticks.tick() => {
+                    give(window.take_any_credit());
+                    continue;
+                }
+            };
+            match event {
+                p4rt::Event::Packet(packet) if !window.count(&packet) => {}
                 p4rt::Event::Packet(packet) => {
                     self.counters.packet_ins.inc();
                     match quotas.admit(pipeline::ingress_port(&packet)) {

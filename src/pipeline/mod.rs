@@ -9,6 +9,7 @@ mod registers;
 mod sources;
 pub mod tables;
 mod trim;
+mod window;
 
 use std::net::{IpAddr, Ipv6Addr};
 
@@ -20,6 +21,7 @@ pub use p4::{COOKIE, Cause, Reason, Register, Variance};
 pub use packet::{Report, challenge, flood_fresh, ingress_port, send};
 pub use reason::{drop_counters, read_drop_counter};
 pub use registers::{RegisterWrites, Registers, exchange};
+pub(crate) use window::Window;
 
 use crate::{
     p4rt::{

@@ -112,4 +112,21 @@ macro_rules! p4_registers {
     };
 }
 
-include!(concat!(env!("OUT_DIR"), "/secap_p4.rs"));
+#[allow(dead_code, reason = "the Rust code needs only some of the program's names")]
+mod generated {
+    use super::{Fields, Table};
+
+    include!(concat!(env!("OUT_DIR"), "/secap_p4.rs"));
+}
+
+// Whatever the program gains is private to the crate, unless it is added to the list below.
+pub(crate) use generated::*;
+pub use generated::{
+    ACTION_WIDTHS, ADVERTISER, ANNOUNCED, ANSWER_METER, Blocked, CONTROLLER_MAC, COOKIE, CPU_PORT,
+    Cause, DISCOVERY_METER, DROPS_COUNTER, EDGE_COPY, Edge, FLOOD_GROUP, Forward, GRANTED_IP,
+    HOST_METER, IPV6_SLOTS, IpAt, Link, MacAt, Measure, Message, Mode, NOWHERE, NoAction, NoPolicy,
+    OWNED_IP, OWNED_MAC, Op, PORT_POLICY, PORT_ROLE, PORTS, PacketInHeader, PacketOutHeader,
+    Policy, REASONS, REPORT_HOLD_OFF_US, REPORT_SESSION, ROUTE, ReadIpv4Lock, Reason, Register,
+    Routed, SECAP_OUI, SHARED_CLAIM, SHARED_MAC, SLDP_TOKEN, SLDP_TYPE, ScanIpv6Locks, Shared,
+    TABLES, Unconfigured, VARIANCE_RULE, Variance, Vetting,
+};

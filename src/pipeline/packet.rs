@@ -15,8 +15,8 @@ use crate::{
     wire::MacAddr,
 };
 
-pub(super) fn packet_out(op: Op, port: PortNo, payload: Vec<u8>) -> PacketOut {
-    let values = PacketOutHeader { op: op as u128, port: port.into() }.values();
+pub(super) fn packet_out(op: u8, port: PortNo, payload: Vec<u8>) -> PacketOut {
+    let values = PacketOutHeader { op: op.into(), port: port.into() }.values();
     let fields = (1..).zip(values).zip(PacketOutHeader::WIDTHS);
     let metadata = fields
         .map(|((metadata_id, value), &bits)| PacketMetadata {
@@ -29,17 +29,25 @@ pub(super) fn packet_out(op: Op, port: PortNo, payload: Vec<u8>) -> PacketOut {
 
 /// Sends a frame from a port, unchecked.
 pub fn send(port: PortNo, frame: Vec<u8>) -> PacketOut {
-    packet_out(Op::Send, port, frame)
+    packet_out(Op::Send as u8, port, frame)
 }
 
 /// Sends a round-trip challenge from a port, and has the switch time its answer.
 pub fn challenge(port: PortNo, frame: Vec<u8>) -> PacketOut {
-    packet_out(Op::Challenge, port, frame)
+    packet_out(Op::Challenge as u8, port, frame)
 }
 
 /// Sends a frame from every edge port that has never had a host.
 pub fn flood_fresh(frame: Vec<u8>) -> PacketOut {
-    packet_out(Op::FloodFresh, 0, frame)
+    packet_out(Op::FloodFresh as u8, 0, frame)
+}
+
+pub(super) fn header(packet: &PacketIn) -> Option<PacketInHeader> {
+    let mut values = [0; PacketInHeader::WIDTHS.len()];
+    for field in &packet.metadata {
+        *values.get_mut((field.metadata_id as usize).checked_sub(1)?)? = decode(&field.value)?;
+    }
+    PacketInHeader::from_values(&values)
 }
 
 /// A packet-in's header. `contract.p4` says what each cause puts in the other fields.
@@ -54,11 +62,7 @@ pub struct Report {
 
 impl Report {
     pub fn read(packet: &PacketIn) -> Option<Self> {
-        let mut values = [0; PacketInHeader::WIDTHS.len()];
-        for field in &packet.metadata {
-            *values.get_mut((field.metadata_id as usize).checked_sub(1)?)? = decode(&field.value)?;
-        }
-        let header = PacketInHeader::from_values(&values)?;
+        let header = header(packet)?;
         Some(Self {
             cause: Cause::from_number(header.cause)?,
             port: PortNo::try_from(header.port).ok().filter(|&port| port < CPU_PORT)?,

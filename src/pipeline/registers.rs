@@ -64,7 +64,7 @@ pub fn exchange(port: PortNo, sequence: u32, writes: &RegisterWrites) -> PacketO
             payload.extend(encode(value.copied().unwrap_or(0), register.bits()));
         }
     }
-    packet_out(Op::Registers, port, payload)
+    packet_out(Op::Registers as u8, port, payload)
 }
 
 /// The registers of one port.

@@ -2,7 +2,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
-use etherparse::{NetSlice, PacketBuilder, SlicedPacket, TransportSlice};
+use etherparse::{LaxNetSlice, LaxSlicedPacket, PacketBuilder, TransportSlice};
 
 use super::{Arp, Ethernet, MacAddr, ethernet};
 
@@ -30,13 +30,14 @@ pub struct Decoy {
 }
 
 impl Decoy {
-    /// The shape of a host's frame. Where that went to a group, its source stands at both ends.
+    /// The shape of a host's frame, of which the headers are enough. Where that went to a group,
+    /// its source stands at both ends.
     pub fn like(frame: &[u8]) -> Option<Self> {
         let (header, kind, payload) = Ethernet::parse(frame)?;
-        let (protocol, [src, dst]) = match kind {
+        let (protocol, [src, dst], stated) = match kind {
             ethernet::ARP => {
                 let (_, arp) = Arp::parse(frame)?;
-                (Protocol::Arp, [arp.sender.1, arp.target.1].map(|ip| (ip, 0).into()))
+                (Protocol::Arp, [arp.sender.1, arp.target.1].map(|ip| (ip, 0).into()), 0)
             }
             ethernet::IPV4 | ethernet::IPV6 => ip_ends(payload)?,
             _ => return None,
@@ -46,7 +47,7 @@ impl Decoy {
         };
         (header.src.is_station() && is_unicast(src.ip())).then(|| Self {
             protocol,
-            length: frame.len() - header.tags.len(),
+            length: (frame.len() - header.tags.len()).max(ETHERNET + stated),
             macs: [header.src, if header.dst.is_station() { header.dst } else { header.src }],
             ends: [src, if is_unicast(dst.ip()) { dst } else { src }],
         })
@@ -100,11 +101,19 @@ impl Decoy {
     }
 }
 
-fn ip_ends(packet: &[u8]) -> Option<(Protocol, [SocketAddr; 2])> {
-    let packet = SlicedPacket::from_ip(packet).ok()?;
-    let [src, dst]: [IpAddr; 2] = match packet.net? {
-        NetSlice::Ipv4(ip) => [ip.header().source(), ip.header().destination()].map(Into::into),
-        NetSlice::Ipv6(ip) => [ip.header().source(), ip.header().destination()].map(Into::into),
+/// With the length that the IP header states.
+fn ip_ends(packet: &[u8]) -> Option<(Protocol, [SocketAddr; 2], usize)> {
+    let packet = LaxSlicedPacket::from_ip(packet).ok()?;
+    let ([src, dst], length): ([IpAddr; 2], usize) = match packet.net? {
+        LaxNetSlice::Ipv4(ip) => {
+            let ip = ip.header();
+            ([ip.source(), ip.destination()].map(Into::into), ip.total_len().into())
+        }
+        LaxNetSlice::Ipv6(ip) => {
+            let ip = ip.header();
+            let length = ip.header_len() + usize::from(ip.payload_length());
+            ([ip.source(), ip.destination()].map(Into::into), length)
+        }
         _ => return None,
     };
     let (protocol, from, to) = match packet.transport {
@@ -116,7 +125,7 @@ fn ip_ends(packet: &[u8]) -> Option<(Protocol, [SocketAddr; 2])> {
         }
         _ => (Protocol::Echo, 0, 0),
     };
-    Some((protocol, [(src, from).into(), (dst, to).into()]))
+    Some((protocol, [(src, from).into(), (dst, to).into()], length))
 }
 
 #[cfg(test)]
@@ -135,7 +144,9 @@ mod tests {
         ] {
             let (macs, ends) = ([2, 4].map(MacAddr::from_bits), ends.map(|it| it.parse().unwrap()));
             let decoy = Decoy { protocol, length, macs, ends };
-            assert_eq!(Decoy::like(&decoy.emit(|bytes| bytes.fill(7)).unwrap()), Some(decoy));
+            let frame = decoy.emit(|bytes| bytes.fill(7)).unwrap();
+            assert_eq!(Decoy::like(&frame), Some(decoy));
+            assert_eq!(Decoy::like(&frame[..length.min(128)]), Some(decoy));
         }
     }
 }

@@ -1,14 +1,14 @@
 //! `secap.p4` on BMv2 and on the embedded switch: the same frames, packet-ins, registers after
 //! every frame, counters and entries.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{collections::BTreeSet, net::IpAddr, sync::LazyLock};
 
 use rand::RngExt;
 use secap::{
     config::{Mode, VarianceConfig},
     p4rt::v1::{ForwardingPipelineConfig, PacketOut},
     pipeline::{
-        self, Cause, Content, Entry, Reason, Register, RegisterWrites, Registers, Report, Slot,
+        self, Cause, Content, Entry, Reason, Register, RegisterWrites, Registers, Report, Slot, p4,
         tables::{self, Enforced, Grant, Place, Policy, PortRole},
     },
 };
@@ -120,6 +120,22 @@ fn with_a_common_clock() -> ForwardingPipelineConfig {
     config
 }
 
+fn credit(read: u64) -> PacketOut {
+    let mut packet = pipeline::send(0, read.to_be_bytes().into());
+    packet.metadata[0].value = vec![128];
+    packet
+}
+
+fn standing_challenge(port: u16, present: bool) -> Entry {
+    static ACTION: LazyLock<u32> = LazyLock::new(|| {
+        let actions = pipeline::forwarding_config().p4info.unwrap().actions.into_iter();
+        actions.filter_map(|it| it.preamble).find(|it| it.alias == "answer_with").unwrap().id
+    });
+    let table = p4::TABLES.iter().find(|table| table.name == "standing_challenge").unwrap();
+    let answer = Content::Action { id: *ACTION, params: vec![9, u128::MAX, 1, 2, 3] };
+    (Slot::Row { table, key: [port.into(), 1], prefix: 0 }, present.then_some(answer))
+}
+
 struct Writer {
     traffic: Traffic,
     steps: Vec<Step>,
@@ -137,6 +153,8 @@ impl Writer {
 
     fn set_up(&mut self, epoch: usize) {
         self.put(tables::report_session());
+        // The fifth epoch starts with the report window full.
+        self.steps.push(Step::PacketOut(credit(if epoch == 4 { 0 } else { u64::MAX })));
         self.put(tables::sldp_only(epoch % 4 == 3));
         self.put(tables::sldp_token(SLDP_TOKEN, epoch % 2 == 1));
         let flooded = PORTS.map(|port| (port, !self.traffic.one_in(4)));
@@ -192,6 +210,8 @@ impl Writer {
         self.steps.push(Step::PacketOut(pipeline::exchange(port, round, &writes)));
         self.put(tables::port_role(port, role));
         self.put(tables::port_policy(port, Some(policy)));
+        let standing = self.traffic.one_in(2);
+        self.put(standing_challenge(port, standing));
         self.put(tables::variance_rule(port, Some((round, &variance))));
         // A meter that never refills does not depend on time.
         for (slot, _) in [tables::host_meter, tables::answer_meter, tables::discovery_meter]

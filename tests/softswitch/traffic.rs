@@ -128,7 +128,8 @@ impl Traffic {
     fn ethernet(&mut self, kind: u16, payload: fn(&mut Self) -> Vec<u8>) -> Vec<u8> {
         let (host, reserved) =
             (mac_of(self.pick(&PORTS)).0, [1, 0x80, 0xc2, 0, 0, self.pick(&[0, 3])]);
-        let rare = self.pick(&[CONTROLLER_MAC.0, reserved, [2, 9, 9, 9, 9, 9]]);
+        let rare =
+            self.pick(&[CONTROLLER_MAC.0, [2, 0x53, 0x45, 1, 2, 3], reserved, [2, 9, 9, 9, 9, 9]]);
         let mut frame = [self.pick(&[host, host, host, [0xff; 6], rare]), self.source].concat();
         let depth = if self.one_in(5) { self.pick(&[1, 1, 2, 4, 5]) } else { 0 };
         for _ in 0..depth {
