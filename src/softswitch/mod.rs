@@ -12,6 +12,7 @@ mod engine;
 mod entities;
 mod pipeline;
 mod program;
+mod served;
 mod server;
 
 pub use device::Device;

@@ -1,6 +1,6 @@
 //! The embedded switch between real Linux hosts.
 
-use std::{net::UdpSocket, os::fd::AsRawFd, process::Command};
+use std::{net::UdpSocket, os::fd::AsRawFd};
 
 use etherparse::PacketBuilder;
 use nix::{
@@ -15,7 +15,6 @@ use secap::p4rt::{Client, Event, PortWatch};
 use crate::{
     bench::Bench,
     features,
-    script::home,
     support::{Net, PATIENCE, block_on, programs::Program, soon},
 };
 
@@ -136,16 +135,4 @@ fn ports_follow_their_interfaces() {
         });
     });
     bench.assert_tcp_works();
-}
-
-#[test]
-#[ignore = "needs root, ip and Python with finsy"]
-fn finsy_pushes_our_pipeline_and_reads_entries_and_ports() {
-    let bench = Bench::new(&[]);
-    let python = std::env::var("SECAP_PYTHON").unwrap_or("python3".into());
-    let (script, compiled) = (home().join("finsy_client.py"), home().join("../../p4src/compiled"));
-    let target = &bench.switch.target;
-    let mut command = Command::new(python);
-    command.arg(script).arg(&target.address).arg(target.device_id.to_string()).arg(compiled);
-    assert!(bench.net.enter(|| command.status().unwrap()).success());
 }

@@ -1,6 +1,7 @@
 //! The embedded switch and the P4Runtime client, by themselves and against BMv2.
 
 mod bench;
+mod clients;
 mod conformance;
 mod differential;
 mod features;

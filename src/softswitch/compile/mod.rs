@@ -15,12 +15,16 @@ mod parser;
 use std::collections::{HashMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
+use prost::Message;
 
 use self::{
     assembler::{Assembler, Label},
     layout::Layout,
 };
-use super::program::{Array, ParserErrors, Program, Slot, Standard, Table};
+use super::{
+    program::{Array, ParserErrors, Program, Slot, Standard, Table},
+    served::DeviceConfig,
+};
 use crate::p4rt::{config::P4Info, v1::ForwardingPipelineConfig};
 
 const MAX_JSON_BYTES: usize = 8 << 20;
@@ -54,13 +58,20 @@ struct Compiler<'a> {
 
 pub fn compile(config: &ForwardingPipelineConfig) -> Result<Program> {
     let info = config.p4info.as_ref().context("there is no P4Info")?;
-    let text = &config.p4_device_config;
+    let wrapper = wrapper(&config.p4_device_config);
+    let text = wrapper.as_ref().map_or(&config.p4_device_config, |it| &it.device_data);
     let limit = MAX_JSON_BYTES >> 20;
     ensure!(text.len() <= MAX_JSON_BYTES, "the JSON is larger than {limit} MiB");
     // serde_json refuses nesting beyond 128 levels, which also bounds our own recursion.
     let document = serde_json::from_slice(text).context("it is not p4c's BMv2 JSON")?;
     check_coverage(&document)?;
     Compiler::new(&document, info)?.run(config, info)
+}
+
+/// The P4 tutorials' client wraps the JSON in a protobuf message, and BMv2 takes both forms.
+fn wrapper(config: &[u8]) -> Option<DeviceConfig> {
+    let is_json = config.trim_ascii_start().starts_with(b"{");
+    if is_json { None } else { DeviceConfig::decode(config).ok() }
 }
 
 impl<'a> Compiler<'a> {

@@ -5,9 +5,10 @@ pub mod packets;
 mod replication;
 mod tables;
 
+use prost::Message;
 use tonic::Status;
 
-use super::{bits::ones, pipeline::Pipeline};
+use super::{bits::ones, pipeline::Pipeline, served::ProfileEntity};
 use crate::p4rt::{
     self,
     v1::{Entity, Update, entity::Entity as Kind, update::Type},
@@ -25,6 +26,18 @@ impl Pipeline {
             Kind::CounterEntry(entry) => arrays::write_counter(self, change, entry),
             Kind::MeterEntry(entry) => arrays::write_meter(self, change, entry),
             Kind::PacketReplicationEngineEntry(entry) => replication::write(self, change, entry),
+        }
+    }
+
+    /// As [`read`](Self::read), but also for action profiles, which [`Entity`] cannot name. No
+    /// program that runs here has one, so a client that lists them finds none.
+    pub fn read_encoded(&self, filter: &[u8]) -> Result<Vec<Entity>, Status> {
+        let malformed = |error| Status::invalid_argument(format!("a bad entity: {error}"));
+        let ProfileEntity { member, group } = Message::decode(filter).map_err(malformed)?;
+        match member.or(group) {
+            Some(part) => select(std::iter::empty(), part.action_profile_id, "action profile")
+                .map(|_| Vec::new()),
+            None => self.read(&Message::decode(filter).map_err(malformed)?),
         }
     }
 

@@ -5,21 +5,27 @@ use std::{
     time::SystemTime,
 };
 
+use serde_json::json;
 use tokio::sync::{broadcast::error::RecvError, mpsc};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Response, Status, Streaming};
 
 use super::{Port, Switch};
-use crate::p4rt::{
-    gnmi::{
-        CapabilityRequest, CapabilityResponse, Encoding, GetRequest, GetResponse, ModelData,
-        Notification, Path, PathElem, SubscribeRequest, SubscribeResponse, SubscriptionMode,
-        TypedValue, Update, g_nmi_server::GNmi, subscribe_request, subscribe_response,
-        subscription_list::Mode, typed_value::Value,
+use crate::{
+    p4rt::{
+        gnmi::{
+            CapabilityRequest, CapabilityResponse, Encoding, GetRequest, ModelData, Path, PathElem,
+            SubscribeRequest, SubscriptionMode, subscribe_request, subscription_list::Mode,
+        },
+        interface_path,
     },
-    interface_path,
+    softswitch::served::{
+        GetResponse, Notification, SubscribeResponse, TypedValue, Update, g_n_m_i_server::gNMI,
+        subscribe_response, typed_value::Value,
+    },
 };
 
+const ENCODINGS: [Encoding; 3] = [Encoding::Json, Encoding::Proto, Encoding::JsonIetf];
 const OPER_STATUS: &str = "oper-status";
 const LEAVES: [&str; 4] = ["name", "id", "ifindex", OPER_STATUS];
 
@@ -30,7 +36,7 @@ type Sender = mpsc::Sender<Result<SubscribeResponse, Status>>;
 pub struct Service(pub Arc<Switch>);
 
 #[tonic::async_trait]
-impl GNmi for Service {
+impl gNMI for Service {
     type SubscribeStream = ReceiverStream<Result<SubscribeResponse, Status>>;
 
     async fn capabilities(
@@ -40,15 +46,16 @@ impl GNmi for Service {
         let model = ModelData { name: "openconfig-interfaces".into(), ..Default::default() };
         Ok(Response::new(CapabilityResponse {
             supported_models: vec![model],
-            supported_encodings: vec![Encoding::Proto.into()],
+            supported_encodings: ENCODINGS.map(Into::into).into(),
             g_nmi_version: "0.7.0".into(),
         }))
     }
 
     async fn get(&self, request: Request<GetRequest>) -> Result<Response<GetResponse>, Status> {
         let request = request.into_inner();
+        let form = Form::new(&request.prefix, request.encoding)?;
         let leaves = self.0.leaves(&request.prefix, request.path.iter())?;
-        let notification = leaves.into_iter().map(|leaf| self.0.current(leaf)).collect();
+        let notification = leaves.into_iter().map(|leaf| self.0.current(leaf, &form)).collect();
         Ok(Response::new(GetResponse { notification }))
     }
 
@@ -85,27 +92,33 @@ impl Switch {
         if list.mode() == Mode::Stream && sampled {
             return Err(Status::unimplemented("sampling is not supported; use ON_CHANGE"));
         }
+        let mut form = Form::new(&list.prefix, list.encoding)?;
+        // On the wire, JSON is the same as naming no encoding. finsy names none when it subscribes,
+        // and understands only the plain values that Stratum sends.
+        if form.encoding == Encoding::Json {
+            form.encoding = Encoding::Proto;
+        }
         let leaves = self.leaves(&list.prefix, list.subscription.iter().flat_map(|it| &it.path))?;
 
         // Before the current values, so that no change falls between the two.
         let mut changes = self.link_changes.subscribe();
-        self.synchronise(if list.updates_only { &[] } else { &leaves }, sender).await;
+        self.synchronise(if list.updates_only { &[] } else { &leaves }, &form, sender).await;
         match list.mode() {
             Mode::Once => {}
             Mode::Poll => {
                 while requests.message().await?.is_some() {
-                    self.synchronise(&leaves, sender).await;
+                    self.synchronise(&leaves, &form, sender).await;
                 }
             }
             Mode::Stream => loop {
                 match changes.recv().await {
                     Ok((port, up)) if leaves.contains(&(port, OPER_STATUS)) => {
-                        send(sender, notification(&self.ports[port], OPER_STATUS, up)).await;
+                        send(sender, form.notification(&self.ports[port], OPER_STATUS, up)).await;
                     }
                     Ok(_) => {}
                     Err(RecvError::Lagged(_)) => {
                         changes = changes.resubscribe();
-                        self.synchronise(&leaves, sender).await;
+                        self.synchronise(&leaves, &form, sender).await;
                     }
                     Err(RecvError::Closed) => break,
                 }
@@ -114,9 +127,9 @@ impl Switch {
         Ok(())
     }
 
-    async fn synchronise(&self, leaves: &[Leaf], sender: &Sender) {
+    async fn synchronise(&self, leaves: &[Leaf], form: &Form, sender: &Sender) {
         for &leaf in leaves {
-            send(sender, self.current(leaf)).await;
+            send(sender, self.current(leaf, form)).await;
         }
         let response = Some(subscribe_response::Response::SyncResponse(true));
         let _ = sender.send(Ok(SubscribeResponse { response })).await;
@@ -153,8 +166,8 @@ impl Switch {
         Ok(found)
     }
 
-    fn current(&self, (port, leaf): Leaf) -> Notification {
-        notification(&self.ports[port], leaf, self.ports[port].up.load(Ordering::SeqCst))
+    fn current(&self, (port, leaf): Leaf, form: &Form) -> Notification {
+        form.notification(&self.ports[port], leaf, self.ports[port].up.load(Ordering::SeqCst))
     }
 }
 
@@ -165,17 +178,44 @@ fn covers(pattern: &[&PathElem], leaf: &str) -> bool {
     pattern.len() <= path.len() && pattern.iter().zip(&path).all(fits)
 }
 
-fn notification(port: &Port, leaf: &str, up: bool) -> Notification {
-    let value = match leaf {
-        "name" => Value::StringVal(port.interface.clone()),
-        OPER_STATUS => Value::StringVal(if up { "UP" } else { "DOWN" }.into()),
-        _ => Value::UintVal(port.number.into()),
-    };
-    let path = Some(interface_path(&port.interface, leaf));
-    Notification {
-        timestamp: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64,
-        update: vec![Update { path, val: Some(TypedValue { value: Some(value) }) }],
-        ..Default::default()
+/// How a client asked to be answered.
+struct Form {
+    encoding: Encoding,
+    /// Has the request's `target`, which the specification has every notification repeat.
+    prefix: Option<Path>,
+}
+
+impl Form {
+    fn new(prefix: &Option<Path>, encoding: i32) -> Result<Self, Status> {
+        let encoding = ENCODINGS.into_iter().find(|&known| known as i32 == encoding);
+        let encoding = encoding.ok_or_else(|| {
+            let known = ENCODINGS.map(|known| known.as_str_name()).join(", ");
+            Status::unimplemented(format!("the encoding is not supported; use one of {known}"))
+        })?;
+        let target = prefix.as_ref().map(|it| it.target.clone()).filter(|it| !it.is_empty());
+        Ok(Self { encoding, prefix: target.map(|target| Path { target, ..Default::default() }) })
+    }
+
+    fn notification(&self, port: &Port, leaf: &str, up: bool) -> Notification {
+        let text = match leaf {
+            "name" => Some(port.interface.as_str()),
+            OPER_STATUS => Some(if up { "UP" } else { "DOWN" }),
+            _ => None,
+        };
+        // The numbers are of 32 bits, which both kinds of JSON write without quotes.
+        let json = || text.map_or(json!(port.number), |text| json!(text)).to_string().into_bytes();
+        let value = match (self.encoding, text) {
+            (Encoding::Json, _) => Value::JsonVal(json()),
+            (Encoding::JsonIetf, _) => Value::JsonIetfVal(json()),
+            (_, Some(text)) => Value::StringVal(text.into()),
+            (_, None) => Value::UintVal(port.number.into()),
+        };
+        let path = Some(interface_path(&port.interface, leaf));
+        Notification {
+            timestamp: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_nanos() as i64,
+            prefix: self.prefix.clone(),
+            update: vec![Update { path, val: Some(TypedValue { value: Some(value) }) }],
+        }
     }
 }
 

@@ -39,10 +39,12 @@ use self::{
     rush::Rush,
     socket::{Ring, Socket},
 };
-use super::{pipeline::Pipeline, program::DROP_PORT};
-use crate::p4rt::{
-    MAX_MESSAGE, gnmi::g_nmi_server::GNmiServer, read_pem, v1::p4_runtime_server::P4RuntimeServer,
+use super::{
+    pipeline::Pipeline,
+    program::DROP_PORT,
+    served::{g_n_m_i_server::gNMIServer as GnmiServer, p4_runtime_server::P4RuntimeServer},
 };
+use crate::p4rt::{MAX_MESSAGE, read_pem};
 
 /// The ports' receive rings share this much memory, within these bounds for each.
 const RING_BYTES: usize = 4 << 20;
@@ -172,7 +174,7 @@ impl Server {
         let p4runtime = P4RuntimeServer::new(p4runtime::Service(self.switch.clone()));
         let services = (self.transport)
             .add_service(p4runtime.max_decoding_message_size(MAX_MESSAGE))
-            .add_service(GNmiServer::new(gnmi::Service(self.switch)));
+            .add_service(GnmiServer::new(gnmi::Service(self.switch)));
         tokio::select! {
             result = services.serve_with_incoming(self.incoming) => Ok(result?),
             result = self.links.follow() => result,

@@ -18,16 +18,21 @@ use crate::{
         v1::{
             self, CapabilitiesRequest, CapabilitiesResponse, ForwardingPipelineConfig,
             GetForwardingPipelineConfigRequest, GetForwardingPipelineConfigResponse, PacketOut,
-            PacketOutError, ReadRequest, ReadResponse, SetForwardingPipelineConfigRequest,
+            PacketOutError, ReadResponse, SetForwardingPipelineConfigRequest,
             SetForwardingPipelineConfigResponse, StreamError, StreamMessageRequest,
             StreamMessageResponse, Uint128, WriteRequest, WriteResponse,
             forwarding_pipeline_config::Cookie,
-            get_forwarding_pipeline_config_request::ResponseType, p4_runtime_server::P4Runtime,
+            get_forwarding_pipeline_config_request::ResponseType,
             set_forwarding_pipeline_config_request::Action, stream_message_request,
             stream_message_response::Update, write_request::Atomicity,
         },
     },
-    softswitch::{Output, device::no_pipeline, pipeline::Pipeline},
+    softswitch::{
+        Output,
+        device::no_pipeline,
+        pipeline::Pipeline,
+        served::{ReadRequest, p4_runtime_server::P4Runtime},
+    },
 };
 
 const PACKET_QUEUE: usize = 4096;
@@ -134,7 +139,7 @@ impl P4Runtime for Service {
         let pipeline = self.0.running(request.device_id)?;
         // One entity is read at a time, as the client takes the answers.
         let results = stream::iter(request.entities).flat_map(move |filter| {
-            stream::iter(match pipeline.read(&filter) {
+            stream::iter(match pipeline.read_encoded(&filter) {
                 Ok(entities) => entities.into_iter().map(Ok).collect(),
                 Err(status) => vec![Err(status)],
             })

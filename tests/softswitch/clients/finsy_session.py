@@ -1,6 +1,6 @@
 """Drives the embedded switch with finsy, which has the official P4Runtime and gNMI messages.
 
-Usage: finsy_client.py ADDRESS DEVICE_ID COMPILED_DIR, on a switch with ports 1@p1 and 2@p2.
+Usage: finsy_session.py ADDRESS DEVICE_ID COMPILED_DIR, on a switch with ports 1@p1 and 2@p2.
 """
 
 import asyncio
