@@ -67,12 +67,16 @@ pub struct Up {
     /// Give each switch and host a container
     #[arg(long)]
     docker: bool,
-    /// The switches' image [default: secap, p4lang/behavioral-model or opennetworking/mn-stratum]
+    /// The switches' image [default: one made from this program, p4lang/behavioral-model or
+    /// opennetworking/mn-stratum]
     #[arg(long, requires = "docker")]
     image: Option<String>,
-    /// The hosts' image [default: secap]
+    /// The hosts' image [default: secap if Docker has it, else one made from this program]
     #[arg(long, requires = "docker", value_name = "IMAGE")]
     host_image: Option<String>,
+    /// Pull the images that Docker lacks
+    #[arg(long, requires = "docker")]
+    pull: bool,
 }
 
 #[derive(Clone, PartialEq, ValueEnum)]
@@ -107,11 +111,18 @@ impl Up {
     fn run(self, global: &Global) -> Result<()> {
         let mut topology: Topology = self.topo.parse()?;
         topology.config.profile = self.profile.unwrap_or(topology.config.profile);
-        let usual = Images::usual(self.target);
+        let mut usual = Images::usual(self.target);
+        if self.target == Target::Embedded {
+            // An image that was built earlier may hold an older switch.
+            usual.switch = Images::MADE.into();
+        }
         let images = Images {
             switch: self.image.unwrap_or(usual.switch),
             host: self.host_image.unwrap_or(usual.host),
         };
+        if self.pull {
+            images.pull()?;
+        }
         let plan =
             Plan { docker: self.docker.then_some(images), ..Plan::new(topology, self.target)? };
         let mut testbed = Testbed::start(&global.dir(), plan)?;

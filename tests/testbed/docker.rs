@@ -10,11 +10,11 @@ use crate::{
 };
 
 /// An image that is removed when this is dropped.
-struct Image(String);
+pub struct Image(pub String);
 
 impl Image {
     /// Holds a shell, a few tools and `programs`, with their libraries.
-    fn of(bed: &Bed, programs: &str) -> Self {
+    pub fn of(bed: &Bed, programs: &str) -> Self {
         let name = format!("secap-test:{:08x}", rand::random::<u32>());
         let script = format!(
             r#"root=$(mktemp -d -p .); mkdir $root/bin $root/tmp
@@ -26,6 +26,16 @@ impl Image {
         );
         succeed(bed.program("sh").args(["-ec", &script]));
         Self(name)
+    }
+
+    /// Holds the switch of `target` as well.
+    pub fn for_target(bed: &Bed, target: &str, programs: &str) -> Self {
+        let switch = match target {
+            "bmv2" => "simple_switch_grpc",
+            "stratum" => "stratum_bmv2",
+            _ => "secap",
+        };
+        Self::of(bed, &format!("{switch} {programs}"))
     }
 
     fn containers(&self) -> String {
@@ -40,7 +50,7 @@ impl Drop for Image {
 }
 
 #[track_caller]
-fn docker(line: &str) -> String {
+pub fn docker(line: &str) -> String {
     succeed(Command::new("docker").args(line.split(' ')))
 }
 
@@ -48,7 +58,7 @@ crate::on_each_target!("needs root and Docker": containers_forward_restart_and_g
 
 fn containers_forward_restart_and_go_away(target: &str) {
     let bed = Bed::empty();
-    let image = Image::of(&bed, if target == "bmv2" { "simple_switch_grpc" } else { "secap" });
+    let image = Image::for_target(&bed, target, "");
     let options = format!("--docker --target {target} --image {0} --host-image {0}", image.0);
     let up = bed.json(&format!("testbed up {options}"));
     assert_eq!(image.containers().lines().count(), 9);
@@ -98,4 +108,44 @@ fn a_start_that_fails_says_why_and_leaves_nothing() {
     assert_has(&refusal, "secap: not found");
     assert_eq!(image.containers(), "");
     assert_nothing_left(&bed);
+}
+
+#[test]
+#[ignore = "needs root and Docker"]
+fn with_no_image_one_is_made_and_removed() {
+    let bed = Bed::empty();
+    let up = bed.json("testbed up --docker --topo linear,2");
+    bed.await_ping("h1", "10.0.0.2");
+    let switch = up["switches"][0]["container"].as_str().unwrap();
+    let image = docker(&format!("inspect --format {{{{.Image}}}} {switch}"));
+    assert_eq!(bed.sh("s1", "secap --version"), bed.secap("--version"));
+
+    bed.secap("testbed down");
+    assert!(!docker("images --all --quiet --no-trunc").contains(image.trim()));
+    assert_nothing_left(&bed);
+}
+
+#[test]
+#[ignore = "needs root and Docker"]
+fn pull_gets_only_the_image_that_is_missing() {
+    let bed = Bed::empty();
+    let published = Image::of(&bed, "secap");
+    let wanted = Image(format!("{}-pulled", published.0));
+    // This `docker` stands in for the registry, which has one image.
+    let real = succeed(Command::new("sh").args(["-c", "command -v docker"]));
+    let (real, from, to) = (real.trim(), &published.0, &wanted.0);
+    let script = format!(
+        r#"[ "$1" = pull ] || exec {real} "$@"
+        echo "$3" | tee -a pulls; [ "$3" = {to} ] && {real} tag {from} {to}"#
+    );
+    bed.script("docker", &script);
+
+    let up = "testbed up --docker --topo linear,1 --image";
+    assert_has(&bed.refusal(&format!("{up} {to}")), "add --pull");
+    assert_has(&bed.refusal(&format!("{up} {to}-2 --pull")), &format!("pull {to}-2` failed"));
+    for _ in 0..2 {
+        bed.json(&format!("{up} {to} --pull"));
+        bed.secap("testbed down");
+    }
+    assert_eq!(bed.read("pulls"), format!("{to}-2\n{to}\n"));
 }

@@ -1,7 +1,8 @@
 //! A testbed's containers, through the `docker` command.
 
 use std::{
-    io::ErrorKind,
+    fs,
+    io::{self, ErrorKind},
     path::Path,
     process::{Child, Command, Stdio},
 };
@@ -9,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use sha2::{Digest, Sha256};
 
-use super::{Images, files::quote, namespace::tie_to_parent};
+use super::{Images, Plan, files::quote, image, namespace::tie_to_parent};
 
 /// What docker/Dockerfile builds.
 pub const OWN_IMAGE: &str = "secap";
@@ -20,31 +21,61 @@ pub const CONTROL_INTERFACE: &str = "mgmt0";
 /// Where a switch's directory appears in its container.
 pub const SWITCH_DIR: &str = "/run/secap";
 
-/// Says what is missing for a Docker testbed, if anything is.
-pub fn check(images: &Images) -> Result<()> {
+impl Images {
+    /// Stands for the image that a testbed makes from the `secap` program, and removes at its end.
+    pub(crate) const MADE: &str = "(made from secap)";
+
+    /// Pulls each image that Docker lacks and that is not ours to make.
+    pub(crate) fn pull(&self) -> Result<()> {
+        check_engine()?;
+        for image in [&self.switch, &self.host] {
+            if ![Self::MADE, OWN_IMAGE].contains(&image.as_str()) && !has_image(image) {
+                // Standard output is kept for the testbed's description.
+                let mut pull = Command::new("docker");
+                let status = pull.args(["pull", "--", image]).stdout(io::stderr()).status()?;
+                ensure!(status.success(), "`docker pull {image}` failed");
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Says what is missing for a Docker testbed, if anything is. Our own image is never missing: the
+/// testbed makes one in its place.
+pub fn check(images: &mut Images) -> Result<()> {
+    check_engine()?;
+    for (image, option) in [(&mut images.switch, "--image"), (&mut images.host, "--host-image")] {
+        if image == Images::MADE || has_image(image) {
+            continue;
+        }
+        ensure!(
+            image == OWN_IMAGE,
+            "Docker has no image {image}\n  \
+             help: get it with `docker pull {image}`, add --pull, or name another with {option}"
+        );
+        *image = Images::MADE.into();
+    }
+    Ok(())
+}
+
+fn check_engine() -> Result<()> {
     if let Err(error) = docker(&["version", "--format", "{{.Server.Version}}"]) {
-        let advice = match error.downcast_ref::<std::io::Error>().map(std::io::Error::kind) {
+        let advice = match error.downcast_ref::<io::Error>().map(io::Error::kind) {
             Some(ErrorKind::NotFound) => "install Docker Engine",
             _ => "start the engine (`systemctl start docker`) and run as root",
         };
         bail!("Docker is not available: {error:#}\n  help: {advice}, or leave out --docker");
     }
-    for (image, option) in [(&images.switch, "--image"), (&images.host, "--host-image")] {
-        if docker(&["image", "inspect", "--format", "{{.Id}}", "--", image]).is_err() {
-            let remedy = match image.as_str() {
-                OWN_IMAGE => "build it from SECAP's source with \
-                              `docker build -t secap -f docker/Dockerfile .`"
-                    .into(),
-                _ => format!("get it with `docker pull {image}`"),
-            };
-            bail!("Docker has no image {image}\n  help: {remedy}, or name another with {option}");
-        }
-    }
     ensure!(
         nix::unistd::geteuid().is_root(),
-        "only root can put cables into containers\n  help: use sudo, or leave out --docker"
+        "only root can put cables into containers\n  \
+         help: use sudo, leave out --docker, or run `docker compose up` in SECAP's source"
     );
     Ok(())
+}
+
+fn has_image(image: &str) -> bool {
+    docker(&["image", "inspect", "--format", "{{.Id}}", "--", image]).is_ok()
 }
 
 /// The containers of one state directory.
@@ -64,6 +95,21 @@ impl Docker {
 
     fn label(&self) -> String {
         format!("secap.testbed={}", self.id)
+    }
+
+    fn made_image(&self) -> String {
+        format!("secap-{}", self.id)
+    }
+
+    /// Makes the image that [`Images::MADE`] stands for, if the testbed uses it.
+    pub fn make_image(&self, plan: &Plan, dir: &Path) -> Result<()> {
+        let mut images = plan.docker.iter().flat_map(|images| [&images.switch, &images.host]);
+        if !images.any(|image| image == Images::MADE) {
+            return Ok(());
+        }
+        fs::create_dir_all(dir)?;
+        image::import(&plan.secap, dir, &self.made_image(), &self.label())
+            .with_context(|| format!("cannot make an image of {}", plan.secap.display()))
     }
 
     pub fn run_host(&self, host: &str, image: &str) -> Result<()> {
@@ -87,7 +133,8 @@ impl Docker {
         script: &str,
         line: &[String],
     ) -> Result<()> {
-        let (name, label) = (self.name(node), self.label());
+        let (name, label, made) = (self.name(node), self.label(), self.made_image());
+        let image = if image == Images::MADE { &made } else { image };
         let mut words = vec!["run", "--detach", "--pull=never", "--network=none"];
         words.extend(["--cap-add=NET_ADMIN", "--cap-add=NET_RAW", "--stop-signal=KILL"]);
         words.extend(["--name", &name, "--hostname", node, "--label", &label]);
@@ -136,14 +183,17 @@ impl Docker {
         command.spawn().context("cannot run docker")
     }
 
+    /// Removes the containers, and then the image that was made for them.
     pub fn remove_all(&self) -> Result<()> {
-        let found =
-            docker(&["ps", "--all", "--quiet", &format!("--filter=label={}", self.label())])?;
-        if found.trim().is_empty() {
-            return Ok(());
+        let filter = format!("--filter=label={}", self.label());
+        for (list, remove) in [("ps", &["rm", "--force", "--volumes"][..]), ("images", &["rmi"])] {
+            let found = docker(&[list, "--all", "--quiet", &filter])?;
+            let found: Vec<_> = found.split_whitespace().collect();
+            if !found.is_empty() {
+                docker(&[remove, &found].concat())?;
+            }
         }
-        let words = ["rm", "--force", "--volumes"].into_iter().chain(found.split_whitespace());
-        docker(&words.collect::<Vec<_>>()).map(drop)
+        Ok(())
     }
 }
 

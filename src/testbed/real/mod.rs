@@ -6,6 +6,7 @@
 
 mod docker;
 mod files;
+mod image;
 mod namespace;
 mod network;
 mod orders;

@@ -91,7 +91,7 @@ impl Plan {
         if self.target == Target::Stratum {
             stratum::check(&self.topology)?;
         }
-        match &self.docker {
+        match &mut self.docker {
             Some(images) => docker::check(images)?,
             None => drop(self.program()?),
         }

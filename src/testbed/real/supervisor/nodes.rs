@@ -42,6 +42,7 @@ impl Supervisor {
         let switches: Vec<_> = self.plan.topology.switches().cloned().collect();
         let hosts: Vec<_> = self.plan.topology.hosts.iter().map(|host| host.name.clone()).collect();
         if let Some(docker) = self.docker.clone() {
+            docker.make_image(&self.plan, &self.files.switches())?;
             let nodes =
                 switches.iter().map(SwitchName::as_str).chain(hosts.iter().map(String::as_str));
             for batch in nodes.collect::<Vec<_>>().chunks(BATCH) {
