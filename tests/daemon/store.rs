@@ -11,6 +11,7 @@ use secap::{
     control::api::Request,
     wire::MacAddr,
 };
+use serde_json::Value;
 
 use crate::rig::*;
 
@@ -120,6 +121,29 @@ fn a_store_of_schema_1_opens_whole() {
         ("events", "02:00:00:00:00:04 has a lease of 10.0.0.4"),
     ] {
         assert_has(&columns(command), part);
+    }
+}
+
+/// The file is as secap 0.1.0 left it after running a testbed, and the JSON is what that version
+/// showed at the time. Never change either. The lease in them ends in 2036.
+#[test]
+fn a_store_that_the_first_release_wrote_shows_what_it_showed_then() {
+    let mut secap = Controller::prepare(&config(&[(); 3].map(|()| free_address())));
+    fs::DirBuilder::new().mode(0o700).create(secap.path("state")).unwrap();
+    fs::write(secap.path("state/store.db"), include_bytes!("stores/0.1.0.db")).unwrap();
+    let then: BTreeMap<String, Vec<BTreeMap<String, Value>>> =
+        serde_json::from_str(include_str!("stores/0.1.0.json")).unwrap();
+
+    // The second run reads whatever the first one wrote back.
+    for _ in 0..2 {
+        secap.run("");
+        for (command, rows) in &then {
+            let now = secap.json(if command == "events" { "events -n 1000" } else { command });
+            for row in rows {
+                let same = |new: &Value| row.iter().all(|(field, value)| new[field] == *value);
+                assert!(now.as_array().unwrap().iter().any(same), "no {row:?} in {now:#}");
+            }
+        }
     }
 }
 
