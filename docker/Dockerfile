@@ -1,19 +1,46 @@
 # The controller, the embedded switch, and the tools that a testbed's hosts need.
 #
 #     docker build -t secap -f docker/Dockerfile .
+#
+# ../compose.yaml builds the stage `testbed` instead.
 
 ARG BUILDER=rust:1.95-bookworm
 ARG BASE=debian:bookworm-slim
+# The image that has the testbed's switch.
+ARG SWITCH=own
 
 FROM ${BUILDER} AS build
 WORKDIR /src
-COPY . .
-RUN cargo install --locked --path . --root /out
+# Only what the compiler reads, so that a changed topology compiles nothing again.
+COPY Cargo.toml Cargo.lock build.rs ./
+COPY benches benches
+COPY build build
+COPY fuzz fuzz
+COPY p4src p4src
+COPY proto proto
+COPY src src
+# Linked statically, because a switch's image may have an older C library.
+RUN RUSTFLAGS="-C target-feature=+crt-static" \
+    cargo install --locked --target host-tuple --path . --root /out
 
-FROM ${BASE}
+FROM ${BASE} AS own
 RUN apt-get update \
-    && apt-get install --yes --no-install-recommends iperf3 iproute2 iputils-ping tcpdump udhcpc \
+    && apt-get install --yes --no-install-recommends \
+        busybox-static iperf3 iproute2 iputils-ping tcpdump udhcpc \
     && rm -rf /var/lib/apt/lists/*
 COPY --from=build /out/bin/secap /usr/local/bin/secap
 ENTRYPOINT ["secap"]
 CMD ["--help"]
+
+FROM ${SWITCH} AS testbed
+COPY --from=own /usr/local/bin/secap /bin/busybox /usr/local/bin/
+# BusyBox stands in for the tools that the image lacks, such as ping and ip.
+RUN mkdir /opt/busybox && busybox --install -s /opt/busybox
+ENV PATH=${PATH}:/opt/busybox
+COPY docker/testbed.sh /usr/local/bin/secap-testbed
+COPY testbed /src/testbed
+WORKDIR /src
+ENTRYPOINT ["secap-testbed"]
+CMD []
+
+FROM own

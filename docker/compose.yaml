@@ -17,6 +17,8 @@ services:
       - state:/var/lib/secap
     read_only: true
     cap_drop: [ALL]
+    # A private key in config/ belongs to you, and without this root cannot read it.
+    cap_add: [DAC_OVERRIDE]
     security_opt: ["no-new-privileges:true"]
     restart: unless-stopped
 

@@ -2,6 +2,7 @@
 
 mod bed;
 mod docker;
+mod docker_compose;
 mod faults;
 mod floods;
 mod lifecycle;
