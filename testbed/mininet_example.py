@@ -1,10 +1,10 @@
 #!/usr/bin/python3
 """SECAP in Mininet: P4 switches, and `secap run` attached to them.
 
-    sudo testbed/mininet_example.py --topo tree,2,2 [--target bmv2] [--pingall]
+    sudo testbed/mininet_example.py --topo tree,2,2 [--target bmv2|stratum] [--pingall]
 
 `secap` and the target's program must be on PATH. To use SECAP in a script of your own, take
-`P4Switch` and `controller`.
+`P4Switch` and `controller`, and for Stratum the file that `STRATUM_PIPELINE` names.
 """
 
 import argparse
@@ -34,17 +34,19 @@ TOPOLOGIES = {
     "torus": TorusTopo,
 }
 
+STRATUM_PIPELINE = Path(__file__).resolve().parent.parent / "packaging/stratum/initial.json"
+
 
 class P4Switch(Switch):
-    """`secap switch` or `simple_switch_grpc`, waiting for a controller to push its pipeline."""
+    """The embedded switch, BMv2 or Stratum, waiting for a controller to push its pipeline."""
 
     count = 0
 
     def __init__(self, name: str, target: str, logs: Path, **options: Any) -> None:
         super().__init__(name, **options)
         P4Switch.count += 1
-        self.device_id = P4Switch.count
-        self.address = f"127.0.0.1:{50000 + self.device_id}"
+        self.device_id = 1 if target == "stratum" else P4Switch.count
+        self.address = f"127.0.0.1:{50000 + P4Switch.count}"
         self.target = target
         self.log = logs / f"{name}.log"
         self.process: subprocess.Popen[bytes] | None = None
@@ -58,11 +60,41 @@ class P4Switch(Switch):
             options += ["-i", f"{port}@{name}"]
         if self.target == "embedded":
             command = ["secap", "switch", *options, "--grpc-addr", self.address]
+        elif self.target == "stratum":
+            command = self.prepare_stratum()
         else:
             grpc = ["--cpu-port", "255", "--grpc-server-addr", self.address]
             command = ["simple_switch_grpc", "--no-p4", *options, "--", *grpc]
         with self.log.open("w") as log:
             self.process = self.popen(command, stdout=log, stderr=log)
+
+    def prepare_stratum(self) -> list[str]:
+        """Writes the chassis configuration, which gives Stratum its ports. Returns the command."""
+        lines = ["chassis { platform: PLT_P4_SOFT_SWITCH }", "nodes { id: 1 slot: 1 index: 1 }"]
+        for port, name in self.interfaces().items():
+            lines.append(
+                f'singleton_ports {{ id: {port} port: {port} name: "{name}" node: 1 slot: 1'
+                " speed_bps: 10000000000 config_params { admin_state: ADMIN_STATE_ENABLED } }"
+            )
+        chassis = self.log.with_suffix(".pb.txt")
+        chassis.write_text("\n".join(lines))
+        return [
+            "stratum_bmv2",
+            "-device_id=1",
+            "-cpu_port=255",
+            f"-chassis_config_file={chassis}",
+            f"-initial_pipeline={STRATUM_PIPELINE}",
+            f"-external_stratum_urls={self.address}",
+            f"-local_stratum_url=unix:{self.log.with_suffix('.sock')}",
+            f"-persistent_config_dir={self.log.parent}",
+            "-forwarding_pipeline_configs_file=/dev/null",
+            "-write_req_log_file=",
+            "-read_req_log_file=",
+            "-bmv2_log_level=warn",
+            "-minloglevel=2",
+            "-logtostderr",
+            "-colorlogtostderr=false",
+        ]
 
     def stop(self, deleteIntfs: bool = True) -> None:
         if self.process:
@@ -76,7 +108,7 @@ def prepare_interfaces(net: Mininet, target: str) -> None:
         for name in switch.interfaces().values():
             # Or this machine's kernel would send its own frames from the switch's ports.
             switch.cmd(f"sysctl -w net.ipv6.conf.{name}.disable_ipv6=1; ip link set {name} arp off")
-    if target == "bmv2":
+    if target != "embedded":
         for host in net.hosts:
             # BMv2 would pass frames on without the checksums that offloading leaves out.
             host.cmd(f"ethtool --offload {host.defaultIntf()} tx off tso off gso off")
@@ -121,7 +153,7 @@ def is_ready(secap: list[str], cables: int) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description="SECAP in Mininet.")
     parser.add_argument("--topo", default="linear,3", help=f"as for mn: {', '.join(TOPOLOGIES)}")
-    parser.add_argument("--target", choices=["embedded", "bmv2"], default="embedded")
+    parser.add_argument("--target", choices=["embedded", "bmv2", "stratum"], default="embedded")
     parser.add_argument("--pingall", action="store_true", help="ping between all hosts and exit")
     arguments = parser.parse_args()
     setLogLevel("info")

@@ -1,6 +1,6 @@
 //! How `stratum_bmv2` is started.
 
-use std::{net::SocketAddrV4, path::Path};
+use std::{fs, net::SocketAddrV4, path::Path};
 
 use anyhow::{Result, bail};
 
@@ -14,8 +14,9 @@ use crate::{
 /// from 1 to 255.
 pub const NODE: u64 = 1;
 
-/// The name of the chassis configuration in a switch's directory.
-pub const CHASSIS: &str = "chassis.pb.txt";
+/// The files in a switch's directory.
+const CHASSIS: &str = "chassis.pb.txt";
+const INITIAL_PIPELINE: &str = "initial.json";
 
 pub fn check(topology: &Topology) -> Result<()> {
     match topology.ports().find(|port| port.number == 0) {
@@ -24,9 +25,16 @@ pub fn check(topology: &Topology) -> Result<()> {
     }
 }
 
+/// Writes the files without which Stratum does not start, or has no ports.
+pub fn write_files(plan: &Plan, switch: &SwitchName, dir: &Path) -> Result<()> {
+    fs::write(dir.join(CHASSIS), chassis(plan, switch))?;
+    fs::write(dir.join(INITIAL_PIPELINE), include_str!("../../../packaging/stratum/initial.json"))?;
+    Ok(())
+}
+
 /// A `ChassisConfig` in protobuf text. Stratum opens the interface that a port is named for, and
 /// gNMI gives the port's ID as its `ifindex`.
-pub fn chassis(plan: &Plan, switch: &SwitchName) -> String {
+fn chassis(plan: &Plan, switch: &SwitchName) -> String {
     let mut lines = vec![
         format!("description: \"SECAP testbed switch {switch}\""),
         format!("chassis {{ platform: PLT_P4_SOFT_SWITCH name: \"{switch}\" }}"),
@@ -43,7 +51,7 @@ pub fn chassis(plan: &Plan, switch: &SwitchName) -> String {
     lines.join("\n") + "\n"
 }
 
-/// Its package supplies the pipeline it starts with, at the default path.
+/// `dir` is where the switch sees the files of [`write_files`].
 pub fn flags(address: SocketAddrV4, dir: &Path) -> Vec<String> {
     let dir = dir.display();
     vec![
@@ -53,12 +61,17 @@ pub fn flags(address: SocketAddrV4, dir: &Path) -> Vec<String> {
         format!("-local_stratum_url=127.0.0.1:{}", address.port() + SIDE_PORTS),
         format!("-persistent_config_dir={dir}"),
         format!("-chassis_config_file={dir}/{CHASSIS}"),
-        format!("-forwarding_pipeline_configs_file={dir}/pipeline.pb.txt"),
+        format!("-initial_pipeline={dir}/{INITIAL_PIPELINE}"),
+        // It starts empty each time, as the other targets do.
+        "-forwarding_pipeline_configs_file=/dev/null".into(),
         // Left empty, these keep it from logging every request to a file.
         "-write_req_log_file=".into(),
         "-read_req_log_file=".into(),
         "-bmv2_log_level=warn".into(),
         "-logtostderr=true".into(),
+        "-colorlogtostderr=false".into(),
+        // Below this, it logs every report that finds no primary.
+        "-minloglevel=2".into(),
     ]
 }
 

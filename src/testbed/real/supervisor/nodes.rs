@@ -168,7 +168,7 @@ impl Supervisor {
         let dir = self.files.switches().join(switch.as_str());
         fs::create_dir_all(&dir)?;
         if self.plan.target == Target::Stratum {
-            fs::write(dir.join(stratum::CHASSIS), stratum::chassis(&self.plan, switch))?;
+            stratum::write_files(&self.plan, switch, &dir)?;
         }
         Ok(dir)
     }
