@@ -214,6 +214,7 @@ impl Session {
     async fn write(&self, writer: &Writer, mut queue: mpsc::Receiver<Vec<Update>>) -> Ended {
         while let Some(updates) = queue.recv().await {
             self.counters.updates.inc_by(updates.len() as u64);
+            writer.clear_leftovers(&updates).await?;
             let failed = writer.write(updates).await?;
             self.counters.updates_failed.inc_by(failed.len() as u64);
             self.report(Report::Input(Input::Written { switch: self.name.clone(), failed })).await;

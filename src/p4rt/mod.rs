@@ -4,6 +4,7 @@ mod bytes;
 mod client;
 mod error;
 mod ports;
+mod replication;
 mod session;
 
 pub use bytes::{decode, encode};

@@ -58,7 +58,7 @@ pub struct Session {
 /// Changes the switch in the name of a [`Session`].
 #[derive(Debug, Clone)]
 pub struct Writer {
-    client: Client,
+    pub(super) client: Client,
     election_id: v1::Uint128,
     outgoing: mpsc::WeakSender<StreamMessageRequest>,
 }
@@ -154,8 +154,9 @@ impl Session {
 const LOST: &str = "closed the connection";
 
 impl Writer {
-    /// Replaces the pipeline, which clears every table and register.
+    /// Replaces the pipeline, which clears every table, register, group and clone session.
     pub async fn push_pipeline(&self, config: ForwardingPipelineConfig) -> Result<(), Error> {
+        self.delete_replication().await?;
         let request = SetForwardingPipelineConfigRequest {
             device_id: self.client.device_id,
             election_id: Some(self.election_id),
