@@ -128,8 +128,10 @@ fn status(overview: &Overview) -> Result<()> {
     let store = overview.store_problem.iter();
     let store = store.map(|cause| format!("the store cannot be written: {cause}"));
     let switches = status.switches.iter().flat_map(|switch| &switch.problem);
-    let portless =
-        status.switches.iter().filter(|one| one.state == SwitchState::Ready && one.ports == 0);
+    let portless = status
+        .switches
+        .iter()
+        .filter(|one| one.state == SwitchState::Ready && one.ports == 0 && one.problem.is_none());
     let portless = portless.map(|SwitchView { name, .. }| {
         format!("{name} reports no ports\n  help: name them in the configuration: `ports: 1-48`")
     });

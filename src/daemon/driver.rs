@@ -18,8 +18,10 @@ use tokio_stream::wrappers::ReceiverStream;
 
 use super::{
     Counters,
-    election::{Election, Ticket},
+    bid::Ticket,
+    election::Election,
     journal::{Journal, notice},
+    port_lists::PortLists,
     session::{self, Outbox, REPORT_QUEUE, Report, Session},
 };
 use crate::{
@@ -62,6 +64,9 @@ struct Switch {
     outbox: Option<Outbox>,
     /// The last one that the controller was told of.
     problem: Option<Refusal>,
+    ports: PortLists,
+    /// Whether the controller was told of a rival since the last connection began.
+    overtaken: bool,
     task: JoinHandle<()>,
     reports: AbortHandle,
 }
@@ -188,23 +193,38 @@ impl Driver {
             }
             Report::Standing(None) => self.election.forget(&name, now),
             Report::Connected(outbox) => {
-                (switch.outbox, switch.problem) = (Some(outbox), None);
+                (switch.outbox, switch.problem, switch.overtaken) = (Some(outbox), None, false);
                 self.handle(Input::Connected { switch: name });
             }
             Report::Disconnected(problem) if switch.problem.as_ref() == Some(&problem) => {}
             Report::Disconnected(problem) => {
                 (switch.outbox, switch.problem) = (None, Some(problem.clone()));
+                switch.ports.listed = None;
                 self.handle(Input::Disconnected { switch: name, problem });
                 // What was meant for that connection must be gone before the next one comes.
                 self.carry_out();
             }
             Report::Packet(packet, _place) => self.handle(Input::PacketIn { switch: name, packet }),
+            Report::Ports(listed) => switch.ports.listed = listed,
+            Report::Rival => self.mark_overtaken(&name),
             Report::Input(input) => self.handle(input),
             Report::Warning(message) => {
                 let event = notice(Severity::Warning, "port_status_unusable", message);
                 self.journal.log(Event { switch: Some(name), ..event });
             }
         }
+    }
+
+    /// A rival that we outbid on one switch leaves all of them, maybe before we have seen it there.
+    fn mark_overtaken(&mut self, seen_at: &SwitchName) {
+        let mut overtaken = Vec::new();
+        for (name, switch) in &mut self.switches {
+            if name == seen_at || (switch.outbox.is_none() && !switch.overtaken) {
+                switch.overtaken = true;
+                overtaken.push(name.clone());
+            }
+        }
+        overtaken.into_iter().for_each(|switch| self.handle(Input::Overtaken { switch }));
     }
 
     fn carry_out(&mut self) {
@@ -223,7 +243,14 @@ impl Driver {
                         false => self.counters.packet_outs_dropped.inc(),
                     };
                 }
-                Command::Reply { id, result } => {
+                Command::Reply { id, mut result } => {
+                    if let Ok(Response::Status(status)) = &mut result {
+                        for view in &mut status.switches {
+                            if let Some(switch) = self.switches.get(&view.name) {
+                                switch.ports.correct(view);
+                            }
+                        }
+                    }
                     let _ = self.repliers.remove(&id).map(|replier| replier.send(result));
                 }
                 Command::Event(event) => self.journal.log(event),
@@ -256,7 +283,9 @@ impl Driver {
 
     fn open_sessions(&mut self, config: &Config) {
         for (name, switch) in &config.switches {
-            if self.switches.contains_key(name) {
+            let named = switch.ports.iter().copied().collect();
+            if let Some(open) = self.switches.get_mut(name) {
+                open.ports.named = named;
                 continue;
             }
             let target = session::target(config, switch);
@@ -268,7 +297,16 @@ impl Driver {
             let (queue, reports) = abortable(ReceiverStream::new(queue));
             let sender = name.clone();
             self.reports.push(queue.map(move |report| (sender.clone(), report)).boxed());
-            let switch = Switch { target, outbox: None, problem: None, task, reports };
+            let ports = PortLists { named, listed: None };
+            let switch = Switch {
+                target,
+                outbox: None,
+                problem: None,
+                ports,
+                overtaken: false,
+                task,
+                reports,
+            };
             self.switches.insert(name.clone(), switch);
         }
     }

@@ -3,50 +3,18 @@
 //! Each switch elects for itself, so without one rule for all of them a pair of controllers could
 //! split a network. A primary bids its term, which is the time it took over. A standby bids term 0,
 //! which cannot unseat a primary, and takes over when no switch has one.
+//! A client that is not SECAP decides nothing: it has a switch only while its bid is the higher.
 
 use std::{
     collections::BTreeMap,
-    sync::atomic::{AtomicU64, Ordering},
-    time::{Duration, SystemTime, UNIX_EPOCH},
+    time::{Duration, SystemTime},
 };
 
+use super::bid::{Bidder, Ticket, term_at};
 use crate::{config::SwitchName, p4rt::Standing};
 
 /// Longer than a primary takes to return to a restarted switch.
 const GRACE: Duration = Duration::from_millis(1500);
-const ATTEMPT_BITS: u32 = 40;
-
-/// The leading part of an election ID, the same on every switch.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Ticket {
-    /// Milliseconds since 1970, or 0 for a standby.
-    term: u64,
-    /// 24 random bits that tell this process from others.
-    process: u64,
-}
-
-impl Ticket {
-    fn of(election_id: u128) -> Self {
-        Self { term: (election_id >> 64) as u64, process: election_id as u64 >> ATTEMPT_BITS }
-    }
-
-    pub fn is_primary(self) -> bool {
-        self.term != 0
-    }
-
-    /// Whether `election_id` is that of another controller that acts as a primary.
-    pub fn is_rival(self, election_id: u128) -> bool {
-        let other = Self::of(election_id);
-        other.is_primary() && other.process != self.process
-    }
-
-    /// An election ID above our earlier ones, which a switch may hold for a dead connection.
-    pub fn bid(self) -> u128 {
-        static ATTEMPTS: AtomicU64 = AtomicU64::new(1);
-        let attempt = ATTEMPTS.fetch_add(1, Ordering::Relaxed);
-        u128::from(self.term) << 64 | u128::from(self.process << ATTEMPT_BITS | attempt)
-    }
-}
 
 pub struct Election {
     ticket: Ticket,
@@ -61,7 +29,7 @@ pub struct Election {
 impl Election {
     pub fn new(standby: bool, now: SystemTime) -> Self {
         let mut election = Self {
-            ticket: Ticket { term: 0, process: rand::random::<u64>() >> ATTEMPT_BITS },
+            ticket: Ticket::new_standby(),
             may_outbid: !standby,
             highest_term: 0,
             held: BTreeMap::new(),
@@ -82,7 +50,11 @@ impl Election {
         if ticket != self.ticket {
             return;
         }
-        if let Standing::Backup { primary: id } | Standing::Vacant { highest: id } = answer {
+        let is_foreign =
+            matches!(answer, Standing::Backup { primary } if Bidder::of(primary) == Bidder::Other);
+        if let Standing::Backup { primary: id } | Standing::Vacant { highest: id } = answer
+            && !is_foreign
+        {
             self.highest_term = self.highest_term.max(Ticket::of(id).term);
         }
         let held = matches!(answer, Standing::Backup { primary } if ticket.is_rival(primary));
@@ -93,6 +65,8 @@ impl Election {
         let may_outbid = std::mem::take(&mut self.may_outbid);
         match answer {
             Standing::Primary => {}
+            // Outbidding a client that may do the same would never end.
+            _ if is_foreign => {}
             _ if held && !may_outbid => self.begin_term(0),
             // Stratum keeps the seat empty until somebody beats the highest bid it ever saw.
             _ => self.take_over(now),
@@ -121,8 +95,7 @@ impl Election {
     }
 
     fn take_over(&mut self, now: SystemTime) {
-        let millis = now.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
-        self.begin_term(millis.max(self.highest_term.saturating_add(1)));
+        self.begin_term(term_at(now).max(self.highest_term.saturating_add(1)));
     }
 
     fn begin_term(&mut self, term: u64) {
@@ -137,7 +110,7 @@ mod tests {
     use super::*;
 
     fn at(seconds: u64) -> SystemTime {
-        UNIX_EPOCH + Duration::from_secs(seconds)
+        SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000 + seconds)
     }
 
     fn rival(standby: bool, seconds: u64) -> u128 {
@@ -180,6 +153,19 @@ mod tests {
         let mut standby = Election::new(true, at(1));
         hear(&mut standby, "s1", Standing::Backup { primary: rival(true, 1) }, 10);
         assert!(is_primary_at(&mut standby, 12));
+    }
+
+    #[test]
+    fn a_client_that_is_not_secap_neither_holds_back_a_standby_nor_demotes_a_primary() {
+        let mut election = Election::new(true, at(1));
+        hear(&mut election, "s1", Standing::Backup { primary: 1 << 64 }, 10);
+        assert!(is_primary_at(&mut election, 12));
+
+        let ticket = election.ticket();
+        hear(&mut election, "s1", Standing::Backup { primary: 1 << 120 }, 13);
+        assert_eq!(election.ticket(), ticket);
+        hear(&mut election, "s1", Standing::Vacant { highest: 1 << 120 }, 14);
+        assert!(election.ticket().bid() > 1 << 120);
     }
 
     #[test]

@@ -1,12 +1,14 @@
 //! The process around the controller: switch sessions, the store, the management API and HTTP.
 
 mod api;
+pub(crate) mod bid;
 mod dir;
 mod driver;
 mod election;
 mod http;
 mod journal;
 mod metrics;
+pub(crate) mod port_lists;
 mod service;
 mod session;
 mod store;

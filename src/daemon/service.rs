@@ -15,8 +15,8 @@ use tokio::{
 
 use super::{
     Counters,
+    bid::Ticket,
     driver::Call,
-    election::Ticket,
     journal::{Journal, notice},
 };
 use crate::{

@@ -1,6 +1,11 @@
 //! One switch's task: connects, bids, loads the pipeline, and carries messages both ways.
 
-use std::{collections::HashMap, convert::Infallible, sync::Arc, time::Duration};
+use std::{
+    collections::{BTreeSet, HashMap},
+    convert::Infallible,
+    sync::Arc,
+    time::Duration,
+};
 
 use futures_util::{StreamExt, TryStreamExt};
 use tokio::{
@@ -9,7 +14,10 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
-use super::{Counters, election::Ticket};
+use super::{
+    Counters,
+    bid::{Bidder, Ticket, other_client},
+};
 use crate::{
     config::{CPU_PORT, Config, PortNo, SwitchConfig, SwitchName},
     control::{api::Refusal, io::Input},
@@ -39,11 +47,15 @@ const READS_AT_ONCE: usize = 4;
 pub enum Report {
     /// `None` when the connection has ended.
     Standing(Option<(Ticket, Standing)>),
+    /// Another SECAP controller is the switch's primary.
+    Rival,
     Connected(Outbox),
     Disconnected(Refusal),
     /// Holds a place in its port's quota.
     Packet(PacketIn, OwnedSemaphorePermit),
     Input(Input),
+    /// The ports that gNMI lists, or `None` for a switch that does not tell.
+    Ports(Option<BTreeSet<PortNo>>),
     Warning(String),
 }
 
@@ -124,7 +136,7 @@ impl Session {
 
     async fn primary_seen(&self, ticket: Ticket, election_id: u128) {
         if ticket.is_rival(election_id) {
-            self.report(Report::Input(Input::Overtaken { switch: self.name.clone() })).await;
+            self.report(Report::Rival).await;
         }
     }
 
@@ -132,21 +144,21 @@ impl Session {
         let client = Client::connect(&self.target).await?;
         // Our bid will displace a rival without a word about it, so ask first.
         if ticket.is_primary()
-            && let Some(primary) = client.primary_id().await?
+            && let Standing::Backup { primary } =
+                bid(&client, ticket.standby_bid()).await?.standing()
         {
             self.primary_seen(ticket, primary).await;
         }
-        let mut stream = client.arbitrate(ticket.bid()).await?;
+        let mut stream = bid(&client, ticket.bid()).await?;
         self.standing(ticket, stream.standing()).await;
         if !ticket.is_primary() {
-            self.disconnected(unseated(ticket)).await;
             return tokio::select! {
                 ended = self.stand_by(&mut stream, ticket) => ended,
                 ended = heartbeat(&client, |_| true) => ended,
             };
         }
         if stream.standing() != Standing::Primary {
-            return Err(outbid());
+            return Err(outbid(stream.standing()));
         }
         let writer = stream.writer();
         if client.cookie().await? != Some(pipeline::COOKIE) {
@@ -170,6 +182,8 @@ impl Session {
 
     async fn stand_by(&self, stream: &mut p4rt::Session, ticket: Ticket) -> Ended {
         loop {
+            self.disconnected(held_by_other(stream.standing()).unwrap_or_else(|| unseated(ticket)))
+                .await;
             if let p4rt::Event::Standing(standing) = stream.next().await? {
                 self.standing(ticket, standing).await;
             }
@@ -204,7 +218,7 @@ impl Session {
                 p4rt::Event::Standing(Standing::Primary) => {}
                 p4rt::Event::Standing(standing) => {
                     self.standing(ticket, standing).await;
-                    return Err(outbid());
+                    return Err(outbid(standing));
                 }
             }
         }
@@ -246,6 +260,9 @@ impl Session {
             }
             watch => watch?,
         };
+        let listed =
+            watch.as_ref().map(|watch| watch.current().iter().filter_map(number).collect());
+        self.report(Report::Ports(listed)).await;
         for status in watch.iter().flat_map(PortWatch::current) {
             if !self.port_status(&status).await {
                 let PortStatus { name, port, .. } = status;
@@ -272,11 +289,16 @@ impl Session {
 
     /// False for a port that the pipeline has no place for.
     async fn port_status(&self, status: &PortStatus) -> bool {
-        let Ok(number @ ..CPU_PORT) = PortNo::try_from(status.port) else { return false };
+        let Some(number) = number(status) else { return false };
         let input = Input::PortStatus { port: self.name.port(number), up: status.up };
         self.report(Report::Input(input)).await;
         true
     }
+}
+
+/// `None` for a port that the pipeline has no place for.
+fn number(status: &PortStatus) -> Option<PortNo> {
+    PortNo::try_from(status.port).ok().filter(|&number| number < CPU_PORT)
 }
 
 /// Notices a switch that hangs with its connection open, or that was given another pipeline.
@@ -297,8 +319,29 @@ fn unseated(ticket: Ticket) -> p4rt::Error {
     fault(ErrorKind::NotPrimary, message)
 }
 
-fn outbid() -> p4rt::Error {
-    fault(ErrorKind::NotPrimary, "has a higher bid from another controller")
+async fn bid(client: &Client, election_id: u128) -> Result<p4rt::Session, p4rt::Error> {
+    let session = client.arbitrate_in_turn(election_id).await?;
+    session.ok_or_else(|| fault(ErrorKind::Refused, "has another client with our election ID"))
+}
+
+fn outbid(standing: Standing) -> p4rt::Error {
+    match standing {
+        Standing::Vacant { highest } if Ticket::of(highest).term == u64::MAX => p4rt::Error {
+            help: Some("restart the switch, which makes it forget that ID".into()),
+            ..fault(ErrorKind::NotPrimary, "has seen an election ID too high to outbid")
+        },
+        _ => held_by_other(standing).unwrap_or_else(|| {
+            fault(ErrorKind::NotPrimary, "has a higher bid from another controller")
+        }),
+    }
+}
+
+fn held_by_other(standing: Standing) -> Option<p4rt::Error> {
+    let Standing::Backup { primary } = standing else { return None };
+    (Bidder::of(primary) == Bidder::Other).then(|| p4rt::Error {
+        help: Some("close that client, or give it a lower election ID".into()),
+        ..fault(ErrorKind::NotPrimary, &format!("is held by {}", other_client(primary)))
+    })
 }
 
 fn abandoned() -> p4rt::Error {

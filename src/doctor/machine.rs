@@ -39,6 +39,7 @@ pub fn examine(state_dir: &Path, running: &Result<Overview>) -> Report {
     }
     for (program, purpose) in [
         ("simple_switch_grpc", "testbed up --target bmv2"),
+        ("stratum_bmv2", "testbed up --target stratum"),
         ("docker", "testbed up --docker"),
         ("p4c-bm2-ss", "pipeline build"),
     ] {

@@ -1,9 +1,11 @@
 //! Examines the machine and the configured switches, and says how to fix what it finds.
 //! It changes nothing, and unseats no controller.
 
-mod bmv2;
 mod kernel;
+mod listeners;
+mod local;
 mod machine;
+mod process;
 mod switch;
 
 use std::{fmt::Display, path::Path};
@@ -15,7 +17,7 @@ use serde::Serialize;
 use crate::{
     config::keywords,
     control::api::{SwitchState, SwitchView},
-    daemon::{self, Client, Duty},
+    daemon::{self, Client, Duty, port_lists::is_shortfall},
 };
 
 keywords! {
@@ -100,17 +102,23 @@ fn examine_configured(file: &Path, views: &[SwitchView]) -> Result<Vec<Report>> 
         switch::examine(Report::on(name), &config, switch, view)
     });
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let mut reports = runtime.block_on(join_all(switches));
-    for (report, switch) in reports.iter_mut().zip(config.switches.values()) {
-        bmv2::examine(report, switch);
+    let examined = runtime.block_on(join_all(switches));
+    let mut reports = vec![report];
+    for ((mut report, interfaces), switch) in examined.into_iter().zip(config.switches.values()) {
+        local::examine(&mut report, switch, config.tls_for(switch).is_some(), &interfaces);
+        reports.push(report);
     }
-    reports.insert(0, report);
     Ok(reports)
 }
 
 fn as_the_controller_sees_it(view: &SwitchView) -> Report {
     let mut report = Report::on(&view.name);
     match (&view.problem, view.state) {
+        (Some(problem), state) if is_shortfall(problem) => {
+            let result = if state == SwitchState::Ready { Outcome::Ok } else { Outcome::Warning };
+            report.add("session", result, state);
+            report.add("ports", Outcome::Warning, problem);
+        }
         (Some(problem), _) => report.add("session", Outcome::Failed, problem),
         (None, SwitchState::Ready) => report.add("session", Outcome::Ok, view.state),
         (None, _) => report.add("session", Outcome::Warning, view.state),

@@ -59,7 +59,10 @@ impl Client {
         let encoding = Encoding::Proto.into();
         let request =
             GetRequest { prefix: None, path: vec![interface_path("*", "ifindex")], encoding };
-        let notifications = stub.get(request).await?.into_inner().notification;
+        let notifications = match stub.get(request).await {
+            Err(status) if has_no_chassis(&status) => Vec::new(),
+            response => response?.into_inner().notification,
+        };
         let numbers: BTreeMap<_, _> = notifications
             .iter()
             .flat_map(|notification| leaves(notification, "ifindex"))
@@ -133,6 +136,11 @@ impl PortWatch {
             }
         }
     }
+}
+
+/// Stratum's answer when it runs without a chassis configuration, and so without ports.
+fn has_no_chassis(status: &Status) -> bool {
+    status.code() == Code::FailedPrecondition && status.message().contains("chassis config")
 }
 
 /// The next notification, or `None` at the mark that ends the initial values.

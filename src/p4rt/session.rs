@@ -3,7 +3,10 @@
 use std::time::Duration;
 
 use prost::Message;
-use tokio::sync::mpsc;
+use tokio::{
+    sync::mpsc,
+    time::{Instant, sleep},
+};
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Code, Status, Streaming};
 
@@ -21,6 +24,9 @@ use super::{
 };
 
 const PUSH_DEADLINE: Duration = Duration::from_secs(30);
+/// How long a bid waits for other clients to finish.
+const TURN_PATIENCE: Duration = Duration::from_secs(8);
+const LOWEST_BID: u128 = 1;
 const PACKET_QUEUE: usize = 4096;
 /// The outcome of every update in a batch comes back in one trailer, and gRPC allows it 8 KiB.
 const BATCH: usize = 40;
@@ -66,55 +72,123 @@ pub struct Writer {
 impl Client {
     /// Bids to be primary. The highest bid wins; no two controllers may make the same one.
     pub async fn arbitrate(&self, election_id: u128) -> Result<Session, Error> {
-        let (outgoing, incoming, verdict) = self.open_stream(Some(election_id)).await?;
-        let writer = Writer {
-            client: self.clone(),
-            election_id: election_id.into(),
-            outgoing: outgoing.downgrade(),
-        };
-        Ok(Session { incoming, _outgoing: outgoing, writer, standing: standing(&verdict) })
+        let opened = self.arbitration(self.open_stream(Some(election_id))).await?;
+        Ok(self.session(election_id, opened))
     }
 
-    /// The election ID of the switch's primary controller, found without making a bid.
+    /// As [`arbitrate`](Self::arbitrate), but waits a while for a free place or for the same bid
+    /// to be given up. `None` if another client still makes that bid.
+    pub(crate) async fn arbitrate_in_turn(&self, id: u128) -> Result<Option<Session>, Error> {
+        let opened = self.arbitration(in_turn(|| self.open_stream(Some(id)))).await?;
+        Ok(opened.map(|opened| self.session(id, opened)))
+    }
+
+    /// The election ID of the switch's primary controller, found without unseating it.
     pub async fn primary_id(&self) -> Result<Option<u128>, Error> {
-        let (_outgoing, _incoming, verdict) = self.open_stream(None).await?;
-        Ok(match standing(&verdict) {
+        Ok(match self.onlookers_standing().await? {
             Standing::Backup { primary } => Some(primary),
             _ => None,
         })
     }
 
-    async fn open_stream(&self, election_id: Option<u128>) -> Result<Opened, Error> {
-        let opened = call("arbitration", CALL_DEADLINE, async {
-            let opened = match self.try_stream(election_id).await {
-                // Stratum insists on a bid, so make the lowest.
-                Err(status) if election_id.is_none() && status.code() == Code::InvalidArgument => {
-                    self.try_stream(Some(1)).await
+    /// Where a client stands that does not want the switch. Never [`Standing::Primary`].
+    pub(crate) async fn onlookers_standing(&self) -> Result<Standing, Error> {
+        let look = || async {
+            match self.open_stream(None).await {
+                // Stratum insists on a bid. Ending our side at once frees the ID for the next.
+                Err(status) if status.code() == Code::InvalidArgument => {
+                    let only = tokio_stream::once(bid(self.device_id, Some(LOWEST_BID)));
+                    first_verdict(&mut self.stub().stream_channel(only).await?.into_inner()).await
                 }
-                opened => opened,
-            };
-            opened.map(Ok).or_else(|status| self.wrong_device(&status).map(Err).ok_or(status))
-        });
-        opened.await?
+                opened => opened.map(|(_, _, verdict)| verdict),
+            }
+        };
+        Ok(match self.arbitration(in_turn(look)).await?.as_ref().map(standing) {
+            Some(Standing::Primary) => Standing::Vacant { highest: LOWEST_BID },
+            Some(standing) => standing,
+            // A client keeps that ID. To look past it takes a higher bid, which could unseat it.
+            None => Standing::Backup { primary: LOWEST_BID },
+        })
     }
 
-    async fn try_stream(&self, election_id: Option<u128>) -> Result<Opened, Status> {
+    fn session(&self, election_id: u128, (outgoing, incoming, verdict): Opened) -> Session {
+        let writer = Writer {
+            client: self.clone(),
+            election_id: election_id.into(),
+            outgoing: outgoing.downgrade(),
+        };
+        Session { incoming, _outgoing: outgoing, writer, standing: standing(&verdict) }
+    }
+
+    /// Puts an attempt under the deadline, and explains the refusals that have a remedy.
+    async fn arbitration<T>(
+        &self,
+        attempt: impl Future<Output = Result<T, Status>>,
+    ) -> Result<T, Error> {
+        let explained = async {
+            match attempt.await {
+                Ok(outcome) => Ok(Ok(outcome)),
+                Err(status) if status.code() == Code::ResourceExhausted => {
+                    let message = format!("takes no more controllers: {}", status.message());
+                    Ok(Err(Error::new(ErrorKind::Refused, message).help(NO_PLACE)))
+                }
+                Err(status) => self.wrong_device(&status).map(Err).ok_or(status),
+            }
+        };
+        call("arbitration", CALL_DEADLINE, explained).await?
+    }
+
+    async fn open_stream(&self, election_id: Option<u128>) -> Result<Opened, Status> {
         let (outgoing, queue) = mpsc::channel(PACKET_QUEUE);
         // BMv2 sends its response headers only with its first message, so ours must be waiting.
         let _ = outgoing.try_send(bid(self.device_id, election_id));
         let mut incoming =
             self.stub().stream_channel(ReceiverStream::new(queue)).await?.into_inner();
-        while let Some(message) = incoming.message().await? {
-            if let Some(Incoming::Arbitration(verdict)) = message.update {
-                return Ok((outgoing, incoming, verdict));
-            }
-        }
-        Err(Status::unavailable("the stream closed"))
+        let verdict = first_verdict(&mut incoming).await?;
+        Ok((outgoing, incoming, verdict))
     }
 }
 
+const NO_PLACE: &str =
+    "close one of its other clients, or raise Stratum's `-max_num_controllers_per_node`";
+
 type Opened =
     (mpsc::Sender<StreamMessageRequest>, Streaming<StreamMessageResponse>, MasterArbitrationUpdate);
+
+async fn first_verdict(
+    incoming: &mut Streaming<StreamMessageResponse>,
+) -> Result<MasterArbitrationUpdate, Status> {
+    while let Some(message) = incoming.message().await? {
+        if let Some(Incoming::Arbitration(verdict)) = message.update {
+            return Ok(verdict);
+        }
+    }
+    Err(Status::unavailable("the stream closed"))
+}
+
+/// Repeats a bid while the switch is full or the election ID in use. `None` if the ID stays so.
+async fn in_turn<T, F>(bid: impl Fn() -> F) -> Result<Option<T>, Status>
+where
+    F: Future<Output = Result<T, Status>>,
+{
+    let deadline = Instant::now() + TURN_PATIENCE;
+    loop {
+        let status = match bid().await {
+            Ok(outcome) => return Ok(Some(outcome)),
+            Err(status) => status,
+        };
+        let in_use = status.code() == Code::InvalidArgument && status.message().contains("already");
+        let is_late = Instant::now() >= deadline;
+        if in_use && is_late {
+            return Ok(None);
+        }
+        if is_late || !(in_use || status.code() == Code::ResourceExhausted) {
+            return Err(status);
+        }
+        // At random, so that those who collided do not collide again.
+        sleep(Duration::from_millis(rand::random_range(5..100))).await;
+    }
+}
 
 impl Session {
     pub fn standing(&self) -> Standing {

@@ -1,6 +1,11 @@
 //! `secap doctor`.
 
-use std::{fs, process::Command};
+use std::{
+    fs,
+    net::{TcpListener, TcpStream},
+    os::fd::OwnedFd,
+    process::{Command, Stdio},
+};
 
 use serde_json::Value;
 
@@ -10,7 +15,7 @@ crate::on_each_target!(each_fault_of_a_switch_is_found, a_running_controller_is_
 
 /// The findings, a line each: subject, check, result, detail and help.
 #[track_caller]
-fn findings(secap: &Controller, code: i32) -> String {
+pub fn findings(secap: &Controller, code: i32) -> String {
     let findings: Vec<Value> =
         serde_json::from_str(&secap.exits(code, "doctor -c secap.yaml --json")).unwrap();
     let line = |finding: &Value| {
@@ -21,7 +26,7 @@ fn findings(secap: &Controller, code: i32) -> String {
 }
 
 fn each_fault_of_a_switch_is_found(target: Target) {
-    let (good, deaf) = (Switch::start(target), Switch::with(target, "--cpu-port 64"));
+    let (good, deaf) = (Switch::start(target), Switch::with_wrong_cpu_port(target));
     let mut secap = Controller::start(&config(&[good.address, deaf.address]));
     until("both have the pipeline", || secap.metric("pipeline_pushes_total") == 2);
     secap.process = None;
@@ -34,7 +39,7 @@ fn each_fault_of_a_switch_is_found(target: Target) {
         "s1|pipeline|ok|ours",
         "s1|CPU port|ok",
         "s2|CPU port|failed",
-        "--cpu-port 255",
+        if target == Target::Stratum { "-cpu_port=255" } else { "--cpu-port 255" },
         "s3|reachable|failed",
         "s4|device ID|failed",
     ] {
@@ -66,6 +71,22 @@ fn a_bad_file_and_a_damaged_store_are_findings() {
     assert_has(&report, "machine|state|failed");
 }
 
+/// A build without Thrift is handed a socket at Thrift's port, which is all that `doctor` sees.
+#[test]
+#[ignore = "needs simple_switch_grpc"]
+fn the_thrift_port_of_bmv2_is_found() {
+    let address = free_address();
+    let mut command = Command::new("simple_switch_grpc");
+    let line = format!("--no-p4 --device-id 1 -- --cpu-port 255 --grpc-server-addr {address}");
+    command.args(line.split(' ')).stdout(Stdio::null()).stderr(Stdio::null());
+    command.stdin(OwnedFd::from(TcpListener::bind((address.ip(), 9090)).unwrap()));
+    let _switch = Process(command.spawn().unwrap());
+    until("the switch listens", || TcpStream::connect(address).is_ok());
+    let report = findings(&Controller::prepare(&config(&[address])), 0);
+    assert_has(&report, "s1|listeners|warning|Thrift, at ");
+    assert_has(&report, "built without Thrift");
+}
+
 #[test]
 #[ignore = "needs root, simple_switch_grpc, ip and ethtool"]
 fn offloads_of_a_host_behind_bmv2_are_found() {
@@ -92,5 +113,6 @@ fn offloads_of_a_host_behind_bmv2_are_found() {
     let (before, after) = text.split_once("MENDED").unwrap();
     assert_has(before, "run `ethtool -K eth7 tx off tso off gso off`");
     assert_has(before, "run `ip link set sw1 up`");
+    assert_has(after, "it listens at port 9559 of every address");
     assert_has(after, "no host on a veth pair has them on");
 }

@@ -2,6 +2,7 @@
 
 mod browser;
 mod cli;
+mod clients;
 mod doctor;
 mod eval;
 mod http;
@@ -10,9 +11,12 @@ mod rig;
 mod sessions;
 mod standby;
 mod store;
+mod stratum;
+#[path = "../stratum/mod.rs"]
+mod stratum_bmv2;
 mod tls;
 
-/// Makes a test of each function for the embedded switch, and an ignored one for BMv2.
+/// Makes a test of each function for the embedded switch, and ignored ones for BMv2 and Stratum.
 macro_rules! on_each_target {
     ($($(#[$meta:meta])* $test:ident),+ $(,)?) => {
         mod embedded {
@@ -28,6 +32,14 @@ macro_rules! on_each_target {
             #[ignore = "needs simple_switch_grpc"]
             fn $test() {
                 super::$test(crate::rig::Target::Bmv2);
+            })+
+        }
+
+        mod stratum {
+            $(#[test]
+            #[ignore = "needs stratum_bmv2"]
+            fn $test() {
+                super::$test(crate::rig::Target::Stratum);
             })+
         }
     };

@@ -27,6 +27,7 @@ pub const SECAP: &str = env!("CARGO_BIN_EXE_secap");
 pub enum Target {
     Embedded,
     Bmv2,
+    Stratum,
 }
 
 /// Killed when it is dropped.
@@ -59,17 +60,33 @@ pub struct Switch {
 
 impl Switch {
     pub fn start(target: Target) -> Self {
-        Self::with(target, "--cpu-port 255")
+        Self::with(target, "")
     }
 
     pub fn with(target: Target, flags: &str) -> Self {
+        Self::launch(target, 255, flags)
+    }
+
+    pub fn with_wrong_cpu_port(target: Target) -> Self {
+        Self::launch(target, 64, "")
+    }
+
+    fn launch(target: Target, cpu_port: u16, flags: &str) -> Self {
         let address = free_address();
-        let (program, start) = match target {
-            Target::Embedded => (SECAP, "switch --device-id 1 --grpc-addr"),
-            Target::Bmv2 => ("simple_switch_grpc", "--no-p4 --device-id 1 -- --grpc-server-addr"),
+        let common = format!("{address} --cpu-port {cpu_port}");
+        let (mut command, start) = match target {
+            Target::Embedded => {
+                (Command::new(SECAP), format!("switch --device-id 1 --grpc-addr {common}"))
+            }
+            Target::Bmv2 => (
+                Command::new("simple_switch_grpc"),
+                format!("--no-p4 --device-id 1 -- --grpc-server-addr {common}"),
+            ),
+            Target::Stratum => {
+                (crate::stratum_bmv2::command(address, 1), format!("-cpu_port={cpu_port}"))
+            }
         };
-        let mut command = Command::new(program);
-        command.args(format!("{start} {address} {flags}").split_whitespace());
+        command.args(format!("{start} {flags}").split_whitespace());
         command.stdout(Stdio::null()).stderr(Stdio::null());
         let mut switch = Self { address, command, process: None };
         switch.restart();

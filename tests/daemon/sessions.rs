@@ -9,7 +9,7 @@ use secap::{
     pipeline,
 };
 
-use crate::rig::*;
+use crate::{doctor::findings, rig::*};
 
 crate::on_each_target! {
     a_wrong_cpu_port_is_named,
@@ -50,8 +50,28 @@ fn a_switch_without_ports_is_pointed_out() {
     assert_has(&secap.secap("status"), "s1 reports no ports");
 }
 
+fn named_ports_do_not_hide_that_a_switch_has_none(target: Target) {
+    let switch = Switch::start(target);
+    let secap = Controller::of(&[&switch]);
+    assert_eq!(secap.switch("s1").ports, 0);
+    assert_has(&secap.secap("status"), "problem: s1 reports no ports\n  help: start it with its");
+    assert_has(&secap.secap("doctor"), "s1 reports no ports");
+    assert_has(&findings(&secap, 0), "s1|ports|warning|it reports no ports");
+}
+
+#[test]
+fn named_ports_do_not_hide_that_the_embedded_switch_has_none() {
+    named_ports_do_not_hide_that_a_switch_has_none(Target::Embedded);
+}
+
+#[test]
+#[ignore = "needs stratum_bmv2"]
+fn named_ports_do_not_hide_that_stratum_has_none() {
+    named_ports_do_not_hide_that_a_switch_has_none(Target::Stratum);
+}
+
 fn a_wrong_cpu_port_is_named(target: Target) {
-    let switch = Switch::with(target, "--cpu-port 64");
+    let switch = Switch::with_wrong_cpu_port(target);
     let secap = Controller::start(&config(&[switch.address]));
     secap.await_problem("s1", "--cpu-port 255");
     assert_has(&secap.secap("events"), "does not answer register reads");

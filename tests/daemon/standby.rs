@@ -2,6 +2,7 @@
 
 use std::{fs, time::Instant};
 
+use nix::sys::signal::Signal;
 use secap::daemon::Duty;
 
 use crate::rig::*;
@@ -43,7 +44,11 @@ fn a_standby_takes_over_and_yields_again(target: Target) {
     // Each in turn has a store that is out of date, and must not undo what the other did.
     second.secap("unblock s1:3");
     second.secap("mode set s1:2 multi-host");
+    // The first gets to s1 only when the second has left it.
+    s1.signal(Signal::SIGSTOP);
     first.run("");
+    until("the second has yielded", || second.overview().role == Duty::Standby);
+    s1.signal(Signal::SIGCONT);
     first.await_ready();
     assert_eq!(first.port("s1:3")["role"], "edge");
     assert_eq!(first.port("s1:2")["mode"], "multi-host");

@@ -2,7 +2,7 @@
 
 use std::process::Command;
 
-use crate::rig::*;
+use crate::{doctor::findings, rig::*};
 
 crate::on_each_target!(
     #[ignore = "needs openssl"]
@@ -20,20 +20,32 @@ fn tls_works_and_each_mistake_is_named(target: Target) {
     let mut secap = Controller::prepare("");
     let made = Command::new("sh").args(["-ec", CERTIFICATES]).current_dir(secap.path("")).output();
     assert!(made.as_ref().unwrap().status.success(), "{made:?}");
+    let local = free_address();
     let flags = match target {
         Target::Embedded => "--tls-cert @switch.pem --tls-key @switch.key --tls-client-ca @ca.pem",
         Target::Bmv2 => {
             "--grpc-server-ssl --grpc-server-cert @switch.pem --grpc-server-key @switch.key \
              --grpc-server-cacert @ca.pem --grpc-server-with-client-auth"
         }
+        Target::Stratum => &format!(
+            "-server_cert_file=@switch.pem -server_key_file=@switch.key -ca_cert_file=@ca.pem \
+             -local_stratum_url={local}"
+        ),
     };
     let flags = flags.replace('@', secap.path("").to_str().unwrap());
-    let switch = Switch::with(target, &format!("--cpu-port 255 {flags}"));
+    let switch = Switch::with(target, &flags);
 
     let good = "{ca: ca.pem, server_name: switch, cert: controller.pem, key: controller.key}";
     secap.configure(&format!("{}tls: {good}", config(&[switch.address])));
     secap.run("");
     secap.await_ready();
+    let report = findings(&secap, 0);
+    if target == Target::Stratum {
+        assert_has(&report, "s1|client certificates|warning|it admits a client that has none");
+        assert_has(&report, &format!("warning|it serves everything in plain text at {local}"));
+    } else {
+        assert_has(&report, "s1|client certificates|ok|required");
+    }
 
     for (tls, cause) in [
         (good.replace("ca.pem", "other-ca.pem"), "our CA did not sign"),
@@ -42,6 +54,9 @@ fn tls_works_and_each_mistake_is_named(target: Target) {
         (good.replace("controller", "stranger"), "our client certificate"),
         ("false".into(), "TLS"),
     ] {
+        if target == Target::Stratum && cause.contains("client certificate") {
+            continue;
+        }
         let own = config(&[switch.address]).replace("1-4", &format!("1-4, tls: {tls}"));
         secap.configure(&format!("{own}tls: {good}"));
         secap.secap("reload");

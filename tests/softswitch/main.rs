@@ -9,6 +9,8 @@ mod interfaces;
 mod loading;
 mod script;
 mod service;
+#[path = "../stratum/mod.rs"]
+mod stratum;
 mod support;
 mod threads;
 mod tls;

@@ -1,4 +1,4 @@
-//! The client against a running switch. What holds for the embedded switch holds for BMv2.
+//! The client against a running switch. What holds for the embedded switch holds for the others.
 
 use std::process::Command;
 
@@ -24,7 +24,7 @@ use crate::{
     },
 };
 
-macro_rules! on_both_switches {
+macro_rules! on_each_switch {
     ($($test:ident),*) => {
         mod embedded {
             $(#[test]
@@ -39,16 +39,31 @@ macro_rules! on_both_switches {
                 super::block_on(super::$test(super::Running::bmv2(&[], &[])));
             })*
         }
+        mod stratum {
+            $(#[test]
+            #[ignore = "needs Stratum"]
+            fn $test() {
+                super::block_on(super::$test(super::stratum(&[])));
+            })*
+        }
     };
 }
 
-on_both_switches!(
+on_each_switch!(
     a_backup_cannot_write_until_the_primary_leaves,
     the_cookie_tells_which_pipeline_runs,
     each_failed_update_is_traced_across_batches,
     a_packet_out_comes_back_and_a_dead_switch_ends_the_session,
     a_wrong_device_id_is_named
 );
+
+pub fn stratum(flags: &[&str]) -> Running {
+    Running::listening(|address, device_id| {
+        let mut command = crate::stratum::command(address, device_id);
+        command.args(flags);
+        command
+    })
+}
 
 async fn next(session: &mut Session) -> Event {
     soon(session.next()).await.unwrap()
@@ -75,7 +90,13 @@ async fn a_backup_cannot_write_until_the_primary_leaves(switch: Running) {
 
     let _outlives_its_session = second.writer();
     drop(second);
-    assert_eq!(next(&mut first).await, Event::Standing(Standing::Primary));
+    match next(&mut first).await {
+        // Stratum keeps the seat for a bid as high as the highest that it has seen.
+        Event::Standing(Standing::Vacant { highest }) => {
+            first = client.arbitrate(highest).await.unwrap();
+        }
+        event => assert_eq!(event, Event::Standing(Standing::Primary)),
+    }
     assert_eq!(first.writer().write(updates).await, Ok(vec![]));
 }
 

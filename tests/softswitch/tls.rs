@@ -6,7 +6,10 @@ use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, 
 use secap::p4rt::{Client, ErrorKind, Target, Tls};
 use tempfile::TempDir;
 
-use crate::support::{Running, block_on, programs::Program};
+use crate::{
+    service::stratum,
+    support::{Running, block_on, programs::Program},
+};
 
 /// `ca` signs `switch` and `controller`; `other-ca` signs `stranger`.
 struct Files(TempDir);
@@ -59,7 +62,7 @@ fn the_embedded_switch_admits_only_its_own_controller() {
         &format!("--tls-key={}", files.path("switch", "key")),
         &format!("--tls-client-ca={}", files.path("ca", "pem")),
     ]);
-    block_on(check(switch, Running::embedded(&[]), &files));
+    block_on(check(switch, Running::embedded(&[]), &files, true));
 }
 
 #[test]
@@ -73,10 +76,22 @@ fn bmv2_admits_only_its_own_controller() {
         &format!("--grpc-server-key={}", files.path("switch", "key")),
         &format!("--grpc-server-cacert={}", files.path("ca", "pem")),
     ];
-    block_on(check(Running::bmv2(&[], &options), Running::bmv2(&[], &[]), &files));
+    block_on(check(Running::bmv2(&[], &options), Running::bmv2(&[], &[]), &files, true));
 }
 
-async fn check(mut switch: Running, plain: Running, files: &Files) {
+#[test]
+#[ignore = "needs Stratum"]
+fn stratum_proves_itself_but_admits_any_client() {
+    let files = Files::new();
+    let switch = stratum(&[
+        &format!("-server_cert_file={}", files.path("switch", "pem")),
+        &format!("-server_key_file={}", files.path("switch", "key")),
+        &format!("-ca_cert_file={}", files.path("ca", "pem")),
+    ]);
+    block_on(check(switch, stratum(&[]), &files, false));
+}
+
+async fn check(mut switch: Running, plain: Running, files: &Files, checks_clients: bool) {
     let good = files.client("ca", "switch", Some("controller"));
     for (server, tls, cause) in [
         (&switch, files.client("other-ca", "switch", Some("controller")), "our CA did not sign"),
@@ -86,7 +101,12 @@ async fn check(mut switch: Running, plain: Running, files: &Files) {
         (&switch, files.client("absent", "switch", None), "absent.pem: No such file"),
         (&plain, good.clone(), "TLS"),
     ] {
-        let error = Client::connect(&Target { tls, ..server.target.clone() }).await.unwrap_err();
+        let outcome = Client::connect(&Target { tls, ..server.target.clone() }).await;
+        if !checks_clients && cause.contains("client certificate") {
+            outcome.unwrap();
+            continue;
+        }
+        let error = outcome.unwrap_err();
         println!("{error:?}");
         assert!(error.kind == ErrorKind::Tls && error.message.contains(cause), "{error:?}");
     }

@@ -39,13 +39,21 @@ impl Running {
 
     /// `general` are BMv2's own options, and `grpc` those of `simple_switch_grpc`.
     pub fn bmv2(general: &[&str], grpc: &[&str]) -> Self {
+        Self::listening(|address, device_id| {
+            let mut command = Command::new("simple_switch_grpc");
+            command.args(["--no-p4", "--device-id", &device_id.to_string()]).args(general);
+            command.args(["--", "--cpu-port", "255", "--grpc-server-addr", address]).args(grpc);
+            command
+        })
+    }
+
+    /// Starts the switch that `command` gives for an address and a device ID.
+    pub fn listening(command: impl FnOnce(&str, u64) -> Command) -> Self {
         let address = Self::free_address();
-        let mut command = Command::new("simple_switch_grpc");
-        command.args(["--no-p4", "--device-id", &DEVICE_ID.to_string()]).args(general);
-        command.args(["--", "--cpu-port", "255", "--grpc-server-addr", &address]).args(grpc);
+        let mut command = command(&address, DEVICE_ID);
         command.stdout(Stdio::null()).stderr(Stdio::null());
-        let process = Process(command.spawn().expect("simple_switch_grpc is not on PATH"));
-        eventually("BMv2 listens", || TcpStream::connect(&address).ok());
+        let process = Process(command.spawn().expect("the switch's program is not on PATH"));
+        eventually("the switch listens", || TcpStream::connect(&address).ok());
         Self::at(process, address)
     }
 
