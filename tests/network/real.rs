@@ -44,6 +44,12 @@ fn every_attack_is_stopped_on_bmv2() {
     every_attack_is_stopped(&mut testbed(Target::Bmv2));
 }
 
+#[test]
+#[ignore = "needs Stratum and network namespaces"]
+fn every_attack_is_stopped_on_stratum() {
+    every_attack_is_stopped(&mut testbed(Target::Stratum));
+}
+
 fn kernel_relays_meet_the_probes(target: Target) {
     let mut net = testbed(target);
     let namespaces = Some(net.dir().into());
@@ -72,6 +78,12 @@ fn kernel_relays_meet_the_probes_on_the_embedded_switch() {
 #[ignore = "needs BMv2, network namespaces and iproute2"]
 fn kernel_relays_meet_the_probes_on_bmv2() {
     kernel_relays_meet_the_probes(Target::Bmv2);
+}
+
+#[test]
+#[ignore = "needs Stratum, network namespaces and iproute2"]
+fn kernel_relays_meet_the_probes_on_stratum() {
+    kernel_relays_meet_the_probes(Target::Stratum);
 }
 
 #[test]
@@ -213,4 +225,10 @@ fn linux_is_misled_only_with_the_checks_off_on_the_embedded_switch() {
 #[ignore = "needs BMv2, network namespaces and iproute2"]
 fn linux_is_misled_only_with_the_checks_off_on_bmv2() {
     linux_is_misled_only_with_the_checks_off(Target::Bmv2);
+}
+
+#[test]
+#[ignore = "needs Stratum, network namespaces and iproute2"]
+fn linux_is_misled_only_with_the_checks_off_on_stratum() {
+    linux_is_misled_only_with_the_checks_off(Target::Stratum);
 }

@@ -157,7 +157,7 @@ impl Bed {
     #[track_caller]
     pub fn stream(&self, host: &str, address: &str) -> Stream<'_> {
         self.await_ping(host, address);
-        let ping = self.spawn(host, "stream.log", &format!("ping -n -i 0.01 {address}"));
+        let ping = self.spawn(host, "stream.log", &format!("ping -D -n -i 0.01 {address}"));
         let stream = Stream { bed: self, _ping: ping };
         stream.advance();
         stream
@@ -226,6 +226,15 @@ impl Stream<'_> {
         let number =
             |line: &str| line.split_once("icmp_seq=")?.1.split_once(" ttl")?.0.parse().ok();
         self.bed.read("stream.log").lines().filter_map(number).collect()
+    }
+
+    /// The longest time between two replies so far.
+    pub fn longest_gap(&self) -> Duration {
+        let time = |line: &str| line.strip_prefix('[')?.split_once(']')?.0.parse::<f64>().ok();
+        let log = self.bed.read("stream.log");
+        let times: Vec<_> =
+            log.lines().filter(|line| line.contains(" ttl")).filter_map(time).collect();
+        Duration::from_secs_f64(times.windows(2).map(|pair| pair[1] - pair[0]).fold(0.0, f64::max))
     }
 
     /// Waits until ten more pings have been answered.

@@ -64,6 +64,7 @@ fn containers_forward_restart_and_go_away(target: &str) {
     assert_eq!(image.containers().lines().count(), 9);
     bed.await_ping("h1", "10.0.0.3");
     assert_eq!(bed.shell("h1", "exit 7").status().unwrap().code(), Some(7));
+    crate::modes::assert_each_is_enforced(&bed);
 
     // These use all that a scenario can do to a container. The rest are run in namespaces.
     bed.secap("attack arp-poison host-hijack persona-hijack lldp-relay port-amnesia");

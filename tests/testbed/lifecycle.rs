@@ -175,6 +175,13 @@ fn a_wrong_cpu_port_is_named(target: &str) {
     bed.secap("testbed kill s1");
     let line = match target {
         "bmv2" => "simple_switch_grpc --no-p4 --device-id 1 -- --cpu-port 64 --grpc-server-addr",
+        // 64 is its default.
+        "stratum" => {
+            "stratum_bmv2 -logtostderr -initial_pipeline state/testbed.d/s1/initial.json \
+             -chassis_config_file state/testbed.d/s1/chassis.pb.txt -write_req_log_file= \
+             -read_req_log_file= -forwarding_pipeline_configs_file /dev/null \
+             -persistent_config_dir / -local_stratum_url 127.0.0.1:55001 -external_stratum_urls"
+        }
         _ => "secap switch --device-id 1 --cpu-port 64 --grpc-addr",
     };
     let _switch = bed.spawn("s1", "switch.log", &format!("{line} 127.0.0.1:50001"));

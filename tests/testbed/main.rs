@@ -7,7 +7,12 @@ mod faults;
 mod floods;
 mod lifecycle;
 mod mininet;
+mod modes;
 mod programs;
+mod pushes;
+mod released;
+mod stalls;
+mod starts;
 mod traffic;
 
 /// Makes a test of each function for each target, in modules named for the targets.
@@ -15,6 +20,7 @@ macro_rules! on_each_target {
     ($needs:literal: $($test:ident),+ $(,)?) => {
         $crate::on_each_target!(embedded, $needs: $($test),+);
         $crate::on_each_target!(bmv2, $needs: $($test),+);
+        $crate::on_each_target!(stratum, $needs: $($test),+);
     };
     ($target:ident, $needs:literal: $($test:ident),+) => {
         mod $target {

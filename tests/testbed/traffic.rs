@@ -53,11 +53,11 @@ fn changing_the_mode_loses_no_ping(target: &str) {
 }
 
 /// A broadcast of a type set aside for experiments, which carries a number.
-fn numbered_broadcast(from: MacAddr, number: u32) -> Vec<u8> {
+pub fn numbered_broadcast(from: MacAddr, number: u32) -> Vec<u8> {
     [&MacAddr::BROADCAST.0[..], &from.0, &[0x88, 0xb5], &number.to_be_bytes(), &[0; 42]].concat()
 }
 
-fn numbers_received(network: &mut dyn Network, host: &str) -> Vec<u32> {
+pub fn numbers_received(network: &mut dyn Network, host: &str) -> Vec<u32> {
     let frames = network.receive(host).unwrap().into_iter().map(|captured| captured.frame);
     let ours = frames.filter(|frame| frame[12..14] == [0x88, 0xb5]);
     ours.map(|frame| u32::from_be_bytes(frame[14..18].try_into().unwrap())).collect()
