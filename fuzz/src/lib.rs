@@ -149,7 +149,8 @@ pub fn network(input: &[u8]) {
         net.send(ATTACKERS[sender].0, frame).unwrap();
         net.wait(Duration::from_millis(2)).unwrap();
     }
-    net.wait(Duration::from_millis(20)).unwrap();
+    // Long enough for the claims that the frames have opened to be settled.
+    net.wait(Duration::from_secs(2)).unwrap();
     let Ok(Response::Ports(ports)) = net.request(Request::Ports) else { panic!("no ports") };
     assert_eq!((ports[0].mac, &ports[0].ips[..]), (Some(VICTIM_MAC), &VICTIM_IPS[..]));
     let Ok(Response::Links(links)) = net.request(Request::Links) else { panic!("no links") };

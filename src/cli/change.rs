@@ -154,9 +154,33 @@ impl Command {
             Self::Block { port } => Request::Block { port },
             Self::Unblock { port } => Request::Unblock { port },
         };
+        let losses = losses(&client, &request)?;
         client.request(request)?;
+        losses.iter().for_each(|loss| eprintln!("{loss}"));
         Ok(ExitCode::SUCCESS)
     }
+}
+
+/// What a request takes from other ports, a line for each host.
+fn losses(client: &Client, request: &Request) -> Result<Vec<String>> {
+    let (port, mac, ips) = match request {
+        Request::Bind { port, mac, ips } => (port, Some(*mac), ips.clone()),
+        Request::SetRegister { port, name, value } if name.to_lowercase().ends_with("lock") => {
+            (port, value.parse().ok(), Vec::from_iter(value.parse()))
+        }
+        _ => return Ok(Vec::new()),
+    };
+    let Response::Hosts(hosts) = client.request(Request::Hosts)? else {
+        bail!("the controller answered another question");
+    };
+    let losses = hosts.iter().filter(|host| host.port != *port).filter_map(|host| {
+        // A MAC's addresses are lost with it.
+        let is_taken = Some(host.mac) == mac;
+        let lost = host.ips.iter().filter(|ip| is_taken || ips.contains(ip)).map(IpAddr::to_string);
+        let lost: Vec<_> = is_taken.then(|| host.mac.to_string()).into_iter().chain(lost).collect();
+        (!lost.is_empty()).then(|| format!("{} has lost {}", host.port, lost.join(", ")))
+    });
+    Ok(losses.collect())
 }
 
 impl VarianceChanges {

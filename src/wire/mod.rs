@@ -2,6 +2,7 @@
 
 mod arp;
 pub mod decoy;
+pub(crate) mod dhcp;
 pub mod ethernet;
 pub mod lldp;
 mod mac;

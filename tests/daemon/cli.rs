@@ -42,6 +42,9 @@ fn an_operator_binds_blocks_and_reads_back(target: Target) {
     secap.secap(&format!("registers s1 {name} --port 3 --set 02:00:00:00:00:0b"));
     assert!(secap.s1_holds(3, "02:00:00:00:00:0b"));
 
+    let taken = secap.secap("bind s1:4 --mac 02:00:00:00:00:0c --ip fd00::1");
+    assert_eq!(taken, "s1:1 has lost fd00::1\n");
+
     secap.secap("unlock s1:1");
     secap.secap("unblock s1:2");
     assert!(!secap.s1_holds(1, MAC));

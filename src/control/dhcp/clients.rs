@@ -9,7 +9,7 @@ use std::{
 
 use crate::{
     config::PortId,
-    control::{Controller, api::Severity},
+    control::{api::Severity, env::Env, net::Net},
     pipeline::Reason,
     wire::{Ethernet, MacAddr},
 };
@@ -18,12 +18,14 @@ use crate::{
 const PENDING: Duration = Duration::from_secs(30);
 /// One host may honestly be several clients: its firmware, its installer, and both IP versions.
 const SINGLE_HOST_CLIENTS: usize = 4;
+/// Under a profile that does not guard DHCP, this only bounds our memory.
+const UNGUARDED_CLIENTS: usize = 1024;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Client {
     pub mac: MacAddr,
     pub version: Version,
-    /// Its client ID or DUID; empty if it gave none.
+    /// The client ID or DUID that servers see; empty if there is none.
     pub id: Vec<u8>,
     pub transaction: u32,
     pub name: Option<String>,
@@ -53,12 +55,9 @@ impl Client {
         }
     }
 
-    fn has_same_id(&self, other: &Self) -> bool {
-        self.id == other.id && (self.version == Version::V4) == (other.version == Version::V4)
-    }
-
     fn is(&self, other: &Self) -> bool {
-        self.mac == other.mac && self.has_same_id(other)
+        (self.mac, &self.id) == (other.mac, &other.id)
+            && (self.version == Version::V4) == (other.version == Version::V4)
     }
 }
 
@@ -71,6 +70,15 @@ impl Clients {
         all.filter(move |(_, client)| now < client.until)
     }
 
+    pub fn find(
+        &self,
+        now: SystemTime,
+        picks: impl Fn(&Client) -> bool,
+    ) -> Option<(PortId, Client)> {
+        let found = self.all(now).find(|(_, client)| picks(client));
+        found.map(|(id, client)| (id.clone(), client.clone()))
+    }
+
     pub fn put(&mut self, id: &PortId, client: Client) {
         self.forget(id, &client);
         self.0.entry(id.clone()).or_default().push(client);
@@ -79,60 +87,35 @@ impl Clients {
     pub fn forget(&mut self, id: &PortId, client: &Client) {
         self.0.entry(id.clone()).or_default().retain(|known| !known.is(client));
     }
-}
 
-impl Controller {
-    /// Records a client's request, unless its port has too many clients or its ID is another's.
-    pub(super) fn admit_client(&mut self, id: &PortId, mut client: Client) -> Option<Client> {
-        let now = self.now;
-        let limit = match self.is_single_host(id) {
+    pub fn forget_port(&mut self, id: &PortId) {
+        self.0.remove(id);
+    }
+
+    /// Records a client's request, unless its port has too many clients.
+    pub fn admit(&mut self, net: &mut Net, id: &PortId, mut client: Client) -> Option<Client> {
+        let limit = match net.is_single_host(id) {
+            _ if !net.env.defences.enforced.has(Reason::DhcpClient) => UNGUARDED_CLIENTS,
             true => SINGLE_HOST_CLIENTS,
-            false => self.config.hosts.max_dhcp_clients,
+            false => net.env.config.hosts.max_dhcp_clients,
         };
-        let checked = self.defences.enforced.has(Reason::DhcpClient);
-        let is_own = self.hosts.station(client.mac).is_some_and(|station| station.port == *id);
-        let stolen = self.dhcp.clients.all(now).find(|&(port, other)| {
-            // Only a client that holds a binding can be robbed.
-            let bound = self.hosts.station(other.mac).is_some_and(|station| station.port == *port);
-            other.mac != client.mac && !client.id.is_empty() && other.has_same_id(&client) && bound
-        });
-        // One host's interfaces share a DUID.
-        let stolen = stolen.filter(|_| client.version == Version::V4).map(|(port, _)| port.clone());
-
-        let known = self.dhcp.clients.0.entry(id.clone()).or_default();
-        known.retain(|known| now < known.until);
-        client.until = now + PENDING;
-        let objection = match known.iter().find(|known| known.is(&client)) {
-            Some(earlier) => {
-                (client.offer, client.until) = (earlier.offer, client.until.max(earlier.until));
-                None
-            }
-            None if known.len() >= limit => Some(format!("the port already has {limit} clients")),
-            None => stolen.map(|port| format!("its client ID is in use at {port}")),
-        };
-        if let Some(objection) = objection.filter(|_| checked) {
-            let whose = if is_own { "" } else { "new client " };
-            let message = format!("ignored DHCP from {whose}{}: {objection}", client.mac);
-            self.tell_once(Severity::Alert, "dhcp_refused", id, message);
+        let known = self.0.entry(id.clone()).or_default();
+        known.retain(|known| net.env.now < known.until);
+        client.until = net.env.after(PENDING);
+        if let Some(earlier) = known.iter().find(|known| known.is(&client)) {
+            (client.offer, client.until) = (earlier.offer, client.until.max(earlier.until));
+        } else if known.len() >= limit {
+            let message =
+                format!("ignored DHCP from {}: the port already has {limit} clients", client.mac);
+            net.env.tell(Severity::Alert, "dhcp_refused", id, message);
             return None;
         }
-        self.dhcp.clients.put(id, client.clone());
+        self.put(id, client.clone());
         Some(client)
     }
 
-    /// The client that a server's message answers.
-    pub(super) fn client_of(&self, picks: impl Fn(&Client) -> bool) -> Option<(PortId, Client)> {
-        let found = self.dhcp.clients.all(self.now).find(|(_, client)| picks(client));
-        found.map(|(id, client)| (id.clone(), client.clone()))
-    }
-
     /// A client counts against its port for as long as it has a lease.
-    pub(super) fn keep_client(&mut self, id: &PortId, client: Client, time: Option<Duration>) {
-        let until = self.after(time.unwrap_or(Duration::MAX).max(PENDING));
-        self.dhcp.clients.put(id, Client { until, offer: None, ..client });
-    }
-
-    pub(in crate::control) fn forget_clients(&mut self, id: &PortId) {
-        self.dhcp.clients.0.remove(id);
+    pub fn keep(&mut self, env: &Env, id: &PortId, client: Client, lease: Duration) {
+        self.put(id, Client { until: env.after(lease.max(PENDING)), offer: None, ..client });
     }
 }

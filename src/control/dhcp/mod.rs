@@ -1,9 +1,12 @@
 //! DHCP. Every message passes through the controller, which answers it or passes it on, and puts
-//! each lease in the switch before the client hears of it.
+//! each lease in the switch before the client hears of it. A lease is asked of the bindings like
+//! any other address.
 
 mod clients;
 mod server;
 mod snooping;
+#[cfg(test)]
+mod tests;
 mod v6;
 
 use std::{
@@ -12,20 +15,23 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use super::{
-    Controller,
-    api::{Role, Severity},
-    hosts::{Address, Source, Station},
-};
+use self::clients::{Client, Clients};
 use crate::{
-    config::{Mode, PortId, Trust},
+    config::{PortId, Trust},
+    control::{
+        api::{Role, Severity},
+        bindings::{Address, Bindings, Change, Ending, Grounds, Source, Station, Table},
+        fabric::Then,
+        net::Net,
+        ports::trusts,
+    },
     pipeline::{CONTROLLER_MAC, Reason},
     wire::{Arp, MacAddr, Udp},
 };
 
 #[derive(Default)]
 pub struct Dhcp {
-    clients: clients::Clients,
+    clients: Clients,
     /// Addresses that a client found in use, and when each may be offered again.
     declined: BTreeMap<Ipv4Addr, SystemTime>,
 }
@@ -45,119 +51,104 @@ impl Lease {
     }
 }
 
-impl Controller {
-    pub(super) fn serve(&mut self, id: &PortId, frame: &[u8]) {
-        if self.role(id) != Role::Edge {
+impl Dhcp {
+    /// Takes a DHCP message, or ARP for the built-in server.
+    pub fn serve(&mut self, net: &mut Net, bindings: &mut Bindings, id: &PortId, frame: &[u8]) {
+        if net.role(id) != Role::Edge {
             return;
         }
         if let Some((header, arp)) = Arp::parse(frame) {
-            let server = self.config.dhcp.as_ref().map(|dhcp| dhcp.server);
+            let server = net.env.config.dhcp.as_ref().map(|dhcp| dhcp.server);
             if !arp.is_reply && server == Some(arp.target.1) {
                 let reply = Arp::reply((CONTROLLER_MAC, arp.target.1), arp.sender);
-                self.send(id, reply.emit(&header.answer(CONTROLLER_MAC)));
+                net.fabric.send(id, reply.emit(&header.answer(CONTROLLER_MAC)));
             }
         } else if let Some(udp) = Udp::parse(frame) {
             match (udp.dst.is_ipv4(), udp.dst.port()) {
-                (true, 67) => self.request_v4(id, &udp, frame),
-                (true, 68) => self.reply_v4(&udp, frame),
-                (false, 547) => self.request_v6(id, &udp, frame),
-                (false, 546) => self.reply_v6(&udp, frame),
+                (true, 67) => self.request_v4(net, bindings, id, &udp, frame),
+                (true, 68) => self.reply_v4(net, bindings, &udp, frame),
+                (false, 547) => self.request_v6(net, bindings, id, &udp, frame),
+                (false, 546) => self.reply_v6(net, bindings, &udp, frame),
                 _ => {}
             }
         }
     }
 
-    /// The ports on which a client's message for `dst` may find a server.
-    fn server_ports(&self, client: &PortId, dst: MacAddr) -> Vec<PortId> {
-        let checked = self.defences.enforced.has(Reason::RogueDhcp);
-        let mut ports: Vec<_> = match self.hosts.station(dst) {
-            _ if dst == CONTROLLER_MAC => Vec::new(),
-            Some(station) => vec![&station.port],
-            None if checked => self.config.ports.keys().collect(),
-            None => self.ports.keys().collect(),
-        };
-        ports.retain(|&id| id != client && (!checked || self.trusts(id, Trust::Dhcp)));
-        ports.into_iter().filter(|id| self.role(id) == Role::Edge).cloned().collect()
+    pub fn forget_port(&mut self, id: &PortId) {
+        self.clients.forget_port(id);
     }
 
-    /// Passes on a server's message that answers no request that we have seen. It binds nothing.
-    fn deliver_unasked(&mut self, mac: MacAddr, frame: &[u8]) {
-        if let Some(id) = self.hosts.station(mac).map(|station| station.port.clone()) {
-            self.send(&id, frame.to_vec());
-        }
-    }
-
-    /// Binds a client to its leases, unless that would take anything from another host.
-    fn grant(&mut self, id: &PortId, client: &clients::Client, leases: &[Lease]) -> bool {
+    /// Binds a client to its leases, and then delivers the server's message. Neither happens if
+    /// the bindings refuse a lease.
+    fn grant(
+        &mut self,
+        net: &mut Net,
+        bindings: &mut Bindings,
+        (id, client): (&PortId, Client),
+        leases: &[Lease],
+        frame: Vec<u8>,
+    ) {
         let mac = client.mac;
-        let allowed = (self.may_have_mac(id, mac))
-            .and_then(|()| leases.iter().try_for_each(|lease| self.may_have_ip(id, lease.ip)));
-        if let Err(conflict) = allowed {
+        let station = Station { name: client.name.clone(), ..Station::new(id, Source::Dhcp) };
+        let addresses = leases.iter().map(|lease| {
+            let address = Address {
+                expires: lease.time.map(|time| net.env.after(time)),
+                tags: client.tags.clone(),
+                ..Address::new(id, Some(mac), Source::Dhcp)
+            };
+            Change::GainIp(lease.ip, address)
+        });
+        let changes = [Change::GainMac(mac, station)].into_iter().chain(addresses).collect();
+        let is_new =
+            |ip: &IpAddr| bindings.table().address(*ip).is_none_or(|it| it.source < Source::Dhcp);
+        let new: Vec<_> = leases.iter().map(|lease| lease.ip).filter(is_new).collect();
+        if let Err(conflict) = bindings.decide(net, id, Grounds::Lease, changes) {
             let message = format!("withheld a lease from {mac}: {conflict}");
-            self.tell_once(Severity::Alert, "lease_refused", id, message);
-            return false;
+            return net.env.tell(Severity::Alert, "lease_refused", id, message);
         }
-        self.add_station(id, mac, Source::Dhcp);
-        if let Some(station) = self.hosts.station(mac).filter(|_| client.name.is_some()) {
-            let named = Station { name: client.name.clone(), ..station.clone() };
-            self.hosts.put_station(mac, Some(named));
+        for ip in new {
+            net.env.tell(Severity::Info, "lease_bound", id, format!("{mac} has a lease of {ip}"));
         }
-        for lease in leases {
-            self.bind_lease(id, client, lease);
-        }
-        true
+        let longest = leases.iter().map(|lease| lease.time.unwrap_or(Duration::MAX)).max();
+        self.clients.keep(&net.env, id, client, longest.unwrap_or_default());
+        net.fabric.once_written_to(&net.env, &id.switch, Then::Deliver(id.clone(), frame));
     }
+}
 
-    fn bind_lease(&mut self, id: &PortId, client: &clients::Client, lease: &Lease) {
-        let (mac, ip) = (client.mac, lease.ip);
-        let held = self.hosts.address(ip).map(|address| address.source);
-        if held.is_some_and(Source::is_static) {
-            return;
-        }
-        if ip.is_ipv4() {
-            let single = self.is_single_host(id);
-            let superseded = self.hosts.ips_at(id, |old, address| {
-                let leased = address.source == Source::Dhcp && address.mac == Some(mac);
-                old != ip && old.is_ipv4() && (leased || (single && !address.source.is_static()))
-            });
-            superseded.into_iter().for_each(|old| self.hosts.put_address(old, None));
-        }
-        let address = Address {
-            expires: lease.time.map(|time| self.after(time)),
-            tags: client.tags.clone(),
-            ..Address::new(id, Some(mac), Source::Dhcp)
-        };
-        self.hosts.put_address(ip, Some(address));
-        if held != Some(Source::Dhcp) {
-            self.tell(Severity::Info, "lease_bound", id, format!("{mac} has a lease of {ip}"));
-        }
-    }
+/// The ports on which a client's message for `dst` may find a server.
+fn server_ports(net: &Net, hosts: &Table, client: &PortId, dst: MacAddr) -> Vec<PortId> {
+    let is_checked = net.env.defences.enforced.has(Reason::RogueDhcp);
+    let mut ports = match hosts.station(dst) {
+        _ if dst == CONTROLLER_MAC => Vec::new(),
+        Some(station) => vec![station.port.clone()],
+        None if is_checked => net.env.config.ports.keys().cloned().collect(),
+        None => net.ports.all(),
+    };
+    ports.retain(|id| id != client && net.role(id) == Role::Edge);
+    ports.retain(|id| !is_checked || trusts(&net.env.config, id, Trust::Dhcp));
+    ports
+}
 
-    /// Whether a client may give this address up.
-    fn is_lease_of(&self, id: &PortId, mac: MacAddr, ip: IpAddr) -> bool {
-        self.hosts.address(ip).is_some_and(|address| {
-            !self.defences.verify_moves || (address.port == *id && address.mac == Some(mac))
-        })
+/// Passes on a server's message that answers no request that we have seen. It binds nothing.
+fn deliver_unasked(net: &mut Net, hosts: &Table, mac: MacAddr, frame: &[u8]) {
+    if let Some(station) = hosts.station(mac) {
+        net.fabric.send(&station.port, frame.to_vec());
     }
+}
 
-    /// With its last lease, a host loses a secure port. An open one stays locked to its MAC.
-    pub(super) fn end_lease(&mut self, ip: IpAddr) {
-        let Some(address) = self.hosts.address(ip).filter(|at| at.source == Source::Dhcp) else {
-            return;
-        };
-        let (id, mac) = (address.port.clone(), address.mac.unwrap_or_default());
-        self.hosts.put_address(ip, None);
-        let leased = |ip, address: &Address| {
-            let link_local = matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
-            address.mac == Some(mac) && address.source == Source::Dhcp && !link_local
-        };
-        let station = self.hosts.station(mac).filter(|station| station.source == Source::Dhcp);
-        match station.filter(|_| self.hosts.ips_at(&id, leased).is_empty()).cloned() {
-            Some(_) if self.mode(&id) == Mode::Secure => self.hosts.remove_station(mac),
-            Some(station) => {
-                self.hosts.put_station(mac, Some(Station { source: Source::Learned, ..station }));
-            }
-            None => {}
-        }
-    }
+/// Whether a client may give this address up, to us and to its server.
+fn is_own(net: &Net, hosts: &Table, id: &PortId, mac: MacAddr, ip: IpAddr) -> bool {
+    hosts.address(ip).is_some_and(|address| {
+        !net.env.defences.verify_moves || (address.port == *id && address.mac == Some(mac))
+    })
+}
+
+fn refuse_giving_up(net: &mut Net, id: &PortId, mac: MacAddr, ip: IpAddr) {
+    let message = format!("{mac} gave up {ip}, which is not its own");
+    net.env.tell(Severity::Alert, "dhcp_refused", id, message);
+}
+
+/// An address that is no lease stays as it is.
+fn end_lease(net: &mut Net, bindings: &mut Bindings, id: &PortId, ip: IpAddr, how: Ending) {
+    bindings.decide_one(net, id, Grounds::LeaseEnded(how), Change::LoseIp(ip));
 }

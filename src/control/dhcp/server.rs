@@ -2,8 +2,8 @@
 
 use std::{
     collections::BTreeSet,
-    net::{Ipv4Addr, SocketAddr},
-    time::Duration,
+    net::{IpAddr, Ipv4Addr, SocketAddr},
+    time::{Duration, SystemTime},
 };
 
 use dhcproto::{
@@ -11,13 +11,15 @@ use dhcproto::{
     v4::{DhcpOption, Message, MessageType, Opcode, OptionCode},
 };
 
-use super::{
-    clients::{Client, Version},
-    snooping::requested,
-};
+use super::{Dhcp, clients::Client, server_ports, snooping::requested};
 use crate::{
     config::{DhcpConfig, Pool, PortId},
-    control::{Controller, api::Severity},
+    control::{
+        api::Severity,
+        bindings::{Address, Bindings, Table},
+        env::Env,
+        net::Net,
+    },
     pipeline::CONTROLLER_MAC,
     wire::{Ethernet, MacAddr, Udp},
 };
@@ -34,33 +36,40 @@ fn pools<'a>(config: &'a DhcpConfig, id: &PortId) -> impl Iterator<Item = &'a Po
         .filter(|pool| pool.switches.is_empty() || pool.switches.contains(&id.switch))
 }
 
-impl Controller {
-    pub(super) fn answer(&mut self, id: &PortId, mut client: Client, request: &Message) {
-        let Some(config) = self.config.dhcp.clone() else { return };
+impl Dhcp {
+    pub(super) fn answer(
+        &mut self,
+        net: &mut Net,
+        bindings: &mut Bindings,
+        id: &PortId,
+        mut client: Client,
+        request: &Message,
+    ) {
+        let Some(config) = net.env.config.dhcp.clone() else { return };
         let chosen = match request.opts().get(OptionCode::ServerIdentifier) {
             Some(&DhcpOption::ServerIdentifier(server)) => Some(server),
             _ => None,
         };
-        let wanted = requested(request);
+        let (hosts, wanted) = (bindings.table(), requested(request));
+        let stock = self.stock(net.env.now, &config, hosts, id, client.mac);
         let (kind, ip) = match request.opts().msg_type() {
             _ if chosen.is_some_and(|server| server != config.server) => {
-                return self.dhcp.clients.put(id, Client { offer: None, ..client });
+                return self.clients.put(id, Client { offer: None, ..client });
             }
             Some(MessageType::Discover) => {
-                client.offer = self.choose(&config, id, &client, wanted);
-                self.dhcp.clients.put(id, client.clone());
+                client.offer = stock.choose(client.offer, wanted);
+                self.clients.put(id, client.clone());
                 let Some(offer) = client.offer else {
                     let message = format!("no free address for {}", client.mac);
-                    return self.tell_once(Severity::Warning, "pool_exhausted", id, message);
+                    return net.env.tell(Severity::Warning, "pool_exhausted", id, message);
                 };
                 (MessageType::Offer, offer)
             }
-            Some(MessageType::Request) if self.can_lease(&config, id, client.mac)(wanted) => {
-                (MessageType::Ack, wanted)
-            }
+            Some(MessageType::Request) if stock.has(wanted) => (MessageType::Ack, wanted),
             // The lease may be another server's (RFC 2131 4.3.2).
             Some(MessageType::Request)
-                if chosen.is_some() || self.server_ports(id, MacAddr::BROADCAST).is_empty() =>
+                if chosen.is_some()
+                    || server_ports(net, hosts, id, MacAddr::BROADCAST).is_empty() =>
             {
                 (MessageType::Nak, Ipv4Addr::UNSPECIFIED)
             }
@@ -69,71 +78,73 @@ impl Controller {
         };
         let reply = reply(&config, request, kind, ip);
         if let Some(frame) = frame(&config, &client, &reply) {
-            self.conclude(id, client, &reply, frame);
+            self.conclude(net, bindings, (id, client), &reply, frame);
         }
     }
 
-    /// Tells which addresses a client may have.
-    fn can_lease<'a>(
-        &'a self,
-        config: &'a DhcpConfig,
-        id: &'a PortId,
-        mac: MacAddr,
-    ) -> impl Fn(Ipv4Addr) -> bool + 'a {
-        let others = self.dhcp.clients.all(self.now).filter(|(_, client)| client.mac != mac);
-        let promised: BTreeSet<_> = others
-            .filter_map(|(_, client)| client.offer)
-            .chain(config.fixed.values().copied())
-            .collect();
-        move |ip| {
-            let held = self.hosts.address(ip.into());
-            let is_free = !self.hosts.is_reserved_ip(ip.into())
-                && held
-                    .is_none_or(|at| at.mac == Some(mac) || (at.mac.is_none() && at.port == *id));
-            match config.fixed.get(&mac) {
-                Some(&fixed) => ip == fixed && is_free,
-                None => {
-                    is_free
-                        && pools(config, id).any(|pool| (pool.first..=pool.last).contains(&ip))
-                        && !promised.contains(&ip)
-                        && self.dhcp.declined.get(&ip).is_none_or(|&until| until <= self.now)
-                }
-            }
-        }
-    }
-
-    /// In the order of RFC 2131 4.3.1.
-    fn choose(
+    fn stock<'a>(
         &self,
-        config: &DhcpConfig,
-        id: &PortId,
-        client: &Client,
-        wanted: Ipv4Addr,
-    ) -> Option<Ipv4Addr> {
-        let can_lease = self.can_lease(config, id, client.mac);
-        if let Some(&fixed) = config.fixed.get(&client.mac) {
-            return can_lease(fixed).then_some(fixed);
-        }
-        let held = self.hosts.ips_of(client.mac).into_iter().filter_map(|ip| match ip {
-            std::net::IpAddr::V4(ip) => Some(ip),
-            std::net::IpAddr::V6(_) => None,
-        });
-        held.chain(client.offer)
-            .chain([wanted])
-            .chain(pools(config, id).flat_map(|pool| pool.first..=pool.last))
-            .find(|&ip| can_lease(ip))
+        now: SystemTime,
+        config: &'a DhcpConfig,
+        hosts: &'a Table,
+        port: &'a PortId,
+        mac: MacAddr,
+    ) -> Stock<'a> {
+        let others = self.clients.all(now).filter(|(_, client)| client.mac != mac);
+        let declined = self.declined.iter().filter(|&(_, &until)| now < until);
+        let withheld = (others.filter_map(|(_, client)| client.offer))
+            .chain(config.fixed.values().copied())
+            .chain(declined.map(|(&ip, _)| ip))
+            .collect();
+        Stock { config, hosts, port, mac, withheld }
     }
 
     /// Each declined address costs its port a client, or declining would drain the pool.
-    pub(super) fn set_aside(&mut self, id: &PortId, client: Client, ip: Ipv4Addr) {
-        let (now, until) = (self.now, self.after(SET_ASIDE));
-        self.dhcp.declined.retain(|_, until| now < *until);
-        self.dhcp.declined.insert(ip, until);
-        self.dhcp.clients.forget(id, &client);
-        let id_of_decline = ip.octets().to_vec();
-        let placeholder =
-            Client { mac: MacAddr::ZERO, version: Version::V4, id: id_of_decline, ..client };
-        self.dhcp.clients.put(id, Client { until, offer: None, ..placeholder });
+    pub(super) fn set_aside(&mut self, env: &Env, id: &PortId, client: Client, ip: Ipv4Addr) {
+        let until = env.after(SET_ASIDE);
+        self.declined.retain(|_, until| env.now < *until);
+        self.declined.insert(ip, until);
+        let placeholder = Client { mac: MacAddr::ZERO, id: ip.octets().to_vec(), ..client };
+        self.clients.put(id, Client { until, offer: None, ..placeholder });
+    }
+}
+
+/// The addresses that one client may have.
+struct Stock<'a> {
+    config: &'a DhcpConfig,
+    hosts: &'a Table,
+    port: &'a PortId,
+    mac: MacAddr,
+    /// Offered to others, kept for others, or declined.
+    withheld: BTreeSet<Ipv4Addr>,
+}
+
+impl Stock<'_> {
+    fn has(&self, ip: Ipv4Addr) -> bool {
+        let is_own = |at: &Address| at.mac.map_or(at.port == *self.port, |mac| mac == self.mac);
+        let is_free = !self.hosts.is_reserved_ip(ip.into())
+            && self.hosts.address(ip.into()).is_none_or(is_own);
+        let in_pool = |pool: &Pool| (pool.first..=pool.last).contains(&ip);
+        is_free
+            && match self.config.fixed.get(&self.mac) {
+                Some(&fixed) => ip == fixed,
+                None => pools(self.config, self.port).any(in_pool) && !self.withheld.contains(&ip),
+            }
+    }
+
+    /// In the order of RFC 2131 4.3.1.
+    fn choose(&self, offered: Option<Ipv4Addr>, wanted: Ipv4Addr) -> Option<Ipv4Addr> {
+        if let Some(&fixed) = self.config.fixed.get(&self.mac) {
+            return self.has(fixed).then_some(fixed);
+        }
+        let held = self.hosts.ips_of(self.mac).into_iter().filter_map(|ip| match ip {
+            IpAddr::V4(ip) => Some(ip),
+            IpAddr::V6(_) => None,
+        });
+        held.chain(offered)
+            .chain([wanted])
+            .chain(pools(self.config, self.port).flat_map(|pool| pool.first..=pool.last))
+            .find(|&ip| self.has(ip))
     }
 }
 

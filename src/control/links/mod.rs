@@ -1,394 +1,253 @@
-//! A link's life: heard, vetted, then verified or rejected, until it falls silent.
-//! Each check is a file of its own, and `vetting` combines their verdicts.
+//! The links between switches. `discovery` finds cables, the `checks` gather evidence about each,
+//! and `machine` alone decides a link's state.
 
-mod bidirectional;
-mod bounce;
-mod full_size;
-mod latency;
-mod penalty;
-mod plan;
-mod port_type;
-mod probe;
-mod round_trip;
-mod stealth;
-mod variance;
-mod vetting;
+mod checks;
+mod discovery;
+mod machine;
+mod prober;
+mod records;
+mod standing;
+mod table;
+#[cfg(test)]
+mod tests;
 
-use std::{collections::BTreeMap, fmt, time::SystemTime};
+use std::{
+    collections::{BTreeSet, VecDeque},
+    mem,
+    time::SystemTime,
+};
 
-pub use vetting::BackOff;
-
-use super::{
-    Controller,
-    api::{CheckView, LinkState, Role, Severity},
-    timers::Timer,
+pub use self::{
+    checks::uses,
+    table::{LinkId, Table},
+};
+use self::{
+    checks::{Check, Cx, Finding, Word},
+    machine::Event,
 };
 use crate::{
-    config::{PortId, Profile},
-    pipeline::{Cause, Report},
-    wire::MacAddr,
+    config::PortId,
+    control::{
+        api::{CheckView, LinkState, Role, Severity, Verdict},
+        bindings::Table as Hosts,
+        io::Key,
+        net::Net,
+        timers::Timers,
+    },
+    pipeline::{Cause, Registers, Report},
 };
 
-/// A link's two ports, the lesser first.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
-pub struct LinkId(PortId, PortId);
-
-impl LinkId {
-    pub fn new(one: &PortId, other: &PortId) -> Self {
-        Self(one.min(other).clone(), one.max(other).clone())
-    }
-
-    pub fn ends(&self) -> [&PortId; 2] {
-        [&self.0, &self.1]
-    }
-
-    /// Which of [`ends`](Self::ends) a port is.
-    fn side(&self, end: &PortId) -> usize {
-        usize::from(*end != self.0)
-    }
-
-    pub fn far_end(&self, end: &PortId) -> &PortId {
-        self.ends()[1 - self.side(end)]
-    }
+pub struct Links {
+    table: Table,
+    checks: Vec<(&'static str, Box<dyn Check>)>,
+    discovery: discovery::Discovery,
+    prober: prober::Prober,
+    agenda: Agenda,
+    /// Links to be stored.
+    unsaved: BTreeSet<LinkId>,
+    /// Whether a link has come into use, or gone out of it.
+    topology_changed: bool,
 }
 
-impl fmt::Display for LinkId {
-    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(out, "{} - {}", self.0, self.1)
-    }
-}
-
-pub struct Link {
-    pub state: LinkState,
-    /// The profile whose checks it passed.
-    pub verified_under: Profile,
-    pub on_tree: bool,
-    /// The last word of each check. It outlives a failed attempt, and the controller.
-    pub checks: BTreeMap<String, CheckView>,
-    /// What each end has been heard to send.
-    heard: [Option<Heard>; 2],
-    /// A link that is down keeps its ports from hosts for a while, in case it comes back.
-    holds_ports: bool,
-    /// The checks that are running.
-    variance: Option<variance::Check>,
-    round_trip: Option<round_trip::Check>,
-    probing: Option<probe::Probing>,
-    /// Every check that is on has been started, as far as it can be.
-    caught_up: bool,
-}
-
-/// What the checks remember of traffic that belongs to no one link.
+/// What the checks have asked for.
 #[derive(Default)]
-pub struct Watch {
-    /// The sources of the probes that are on their way, until they expire.
-    probes: BTreeMap<MacAddr, probe::Sent>,
-    models: stealth::Models,
-    bursts: variance::Bursts,
-    /// Until when the fast links' round trip stands as last worked out, and that figure.
-    fast_links: Option<(SystemTime, Option<f64>)>,
-    /// An unknown source that has come in by a link's port, and may yet be learned.
-    strangers: BTreeMap<PortId, MacAddr>,
+struct Agenda {
+    timers: Timers<Timer>,
+    findings: VecDeque<Finding>,
 }
 
-#[derive(Clone, Copy)]
-struct Heard {
-    last: SystemTime,
-    /// Frames sent since. Counting them keeps a stalled controller from blaming the link.
-    missed: u32,
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Hello(PortId),
+    /// The end of a hold or of a back-off.
+    Link(LinkId),
+    Check(&'static str, PortId),
+    Probe(LinkId),
+    SldpToken,
 }
 
-impl Link {
-    fn new() -> Self {
+impl Links {
+    pub fn new(key: Key) -> Self {
         Self {
-            state: LinkState::Down,
-            verified_under: Profile::None,
-            on_tree: false,
-            checks: BTreeMap::new(),
-            heard: [None; 2],
-            holds_ports: false,
-            variance: None,
-            round_trip: None,
-            probing: None,
-            caught_up: false,
+            table: Table::default(),
+            checks: checks::all(),
+            discovery: discovery::Discovery::new(key),
+            prober: prober::Prober::default(),
+            agenda: Agenda::default(),
+            unsaved: BTreeSet::new(),
+            topology_changed: false,
         }
     }
 
-    fn is_heard_both_ways(&self) -> bool {
-        self.heard.iter().all(Option::is_some)
-    }
-}
-
-impl Controller {
-    pub(super) fn link_at(&self, id: &PortId) -> Option<(&LinkId, &Link)> {
-        self.links.get_key_value(self.ports.get(id)?.link.as_ref()?)
+    pub fn table(&self) -> &Table {
+        &self.table
     }
 
-    /// A link, to be changed.
-    pub(super) fn touch_link(&mut self, id: &LinkId) -> Option<&mut Link> {
-        self.stale.ports.extend(id.ends().map(PortId::clone));
-        self.stale.links.insert(id.clone());
-        self.links.get_mut(id)
+    pub fn take_topology_change(&mut self) -> bool {
+        mem::take(&mut self.topology_changed)
     }
 
-    /// Whether the port itself hears the far end of its link, and is not merely named by it.
-    fn has_received(&self, end: &PortId) -> bool {
-        self.link_at(end).is_some_and(|(id, link)| link.heard[1 - id.side(end)].is_some())
-    }
-
-    fn is_in_touch(&self, id: &LinkId) -> bool {
-        id.ends().iter().all(|end| self.is_ready(&end.switch))
-    }
-
-    /// The role that links give a port, if any. Only a port that has itself received our frames
-    /// is closed for vetting, so nobody can close another's.
-    pub(super) fn link_role(&self, id: &PortId) -> Option<Role> {
-        if self.is_blocked_for_a_time(id) {
-            return Some(Role::Blocked);
-        }
-        let planned = self.planned_peer(id).map(|_| Role::Vetting);
-        let Some((_, link)) = self.link_at(id) else { return planned };
-        match link.state {
-            LinkState::Verified => Some(Role::Link),
-            _ if self.has_received(id) || link.holds_ports => Some(Role::Vetting),
-            _ => planned,
+    pub fn set_on_tree(&mut self, net: &mut Net, id: &LinkId, on_tree: bool) {
+        if let Some(link) = self.table.get_mut(id) {
+            link.on_tree = on_tree;
+            self.publish(net, id);
         }
     }
 
-    /// Makes a link that is down, if both ports exist and have no other.
-    pub(super) fn add_link(&mut self, id: &LinkId) -> Option<&mut Link> {
-        let is_free = |end| self.ports.get(end).is_some_and(|port| port.link.is_none());
-        if id.ends().into_iter().all(is_free) {
-            for end in id.ends() {
-                self.ports.get_mut(end)?.link = Some(id.clone());
-            }
-            self.links.insert(id.clone(), Link::new());
-        }
-        self.touch_link(id)
-    }
-
-    /// Takes a link as verified on the word of an earlier controller.
-    pub(super) fn resume_link(&mut self, id: &LinkId, on_tree: bool, under: Profile) {
-        let heard = Some(Heard { last: self.now, missed: 0 });
-        if let Some(link) = self.add_link(id).filter(|link| link.state != LinkState::Verified) {
-            (link.state, link.verified_under) = (LinkState::Verified, under);
-            (link.on_tree, link.heard) = (on_tree, [heard; 2]);
-            self.stale.topology = true;
+    /// Holds every link to the profile, the plan and the discovery protocol that are now in force.
+    pub fn configure(&mut self, net: &mut Net, hosts: &Hosts) {
+        self.configure_discovery(net);
+        for id in self.table.iter().map(|(id, _)| id.clone()).collect::<Vec<_>>() {
+            self.step(net, hosts, &id, Event::RulesChanged);
         }
     }
 
-    /// Whether a link that is down still keeps its ports from hosts.
-    pub(super) fn is_held(&self, id: &LinkId) -> bool {
-        self.links.get(id).is_some_and(|link| link.holds_ports && link.state != LinkState::Verified)
-    }
-
-    /// Takes up such a hold from an earlier controller.
-    pub(super) fn resume_hold(&mut self, id: &LinkId) {
-        if let Some(link) = self.touch_link(id) {
-            link.holds_ports = true;
-            self.set_timer(Timer::Link(id.clone()), self.config.links.timeout);
+    fn step_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId, event: Event) {
+        if let Some(id) = self.table.id_at(end).cloned() {
+            self.step(net, hosts, &id, event);
         }
     }
 
-    pub(super) fn inherit_link(&mut self, end: &PortId, peer: &PortId, on_tree: bool) {
-        self.add_port(peer);
-        self.resume_link(&LinkId::new(end, peer), on_tree, self.defences.profile);
+    pub fn lose_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId, cause: &str) {
+        self.step_at(net, hosts, end, Event::Lost { at: end, cause });
     }
 
-    pub(super) fn remove_link_at(&mut self, end: &PortId) {
-        let Some(id) = self.ports.get(end).and_then(|port| port.link.clone()) else { return };
-        self.set_link_state(&id, LinkState::Down);
-        self.links.remove(&id);
-        self.timers.cancel(&Timer::Link(id.clone()));
-        for end in id.ends() {
-            if let Some(port) = self.ports.get_mut(end) {
-                port.link = None;
-            }
-        }
+    pub fn port_penalised(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
+        self.step_at(net, hosts, end, Event::Evidence);
     }
 
-    fn set_link_state(&mut self, id: &LinkId, state: LinkState) {
-        let Some(link) = self.touch_link(id) else { return };
-        let was = std::mem::replace(&mut link.state, state);
-        if state != LinkState::Verified {
-            (link.on_tree, link.variance, link.round_trip) = (false, None, None);
-            link.probing = None;
-        }
-        if (was == LinkState::Verified) != (state == LinkState::Verified) {
-            self.stale.topology = true;
-            // Only under a profile with no port history can a link's port have hosts.
-            for mac in
-                id.ends().into_iter().flat_map(|end| self.hosts.macs_at(end)).collect::<Vec<_>>()
-            {
-                self.hosts.touch_station(mac);
-            }
+    pub fn remove_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
+        self.step_at(net, hosts, end, Event::Removed);
+    }
+
+    /// Forgets a port's link, unless it is in use.
+    pub fn remove_unused_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
+        if net.role(end) != Role::Link {
+            self.remove_at(net, hosts, end);
         }
     }
 
-    /// A discovery frame from `from` has reached `to`. Says whether they may be a link.
-    pub(super) fn link_heard(&mut self, from: &PortId, to: &PortId, report: &Report) -> bool {
-        let id = LinkId::new(from, to);
-        if !self.may_link(&id, to) {
-            return false;
-        }
-        let heard = Heard { last: self.now, missed: 0 };
-        let Some(link) = self.links.get_mut(&id) else { return false };
-        let is_news = link.heard[id.side(from)].replace(heard).is_none();
-        let is_one_way = link.heard[id.side(to)].is_none();
-        let is_behind = link.state == LinkState::Verified && (is_news || !link.caught_up);
-        if is_news {
-            self.touch_link(&id);
-            if is_one_way {
-                self.hello_due(to);
-            }
-            self.consider(&id);
-        }
-        if is_behind && self.is_in_touch(&id) {
-            self.catch_up(&id);
-        }
-        self.variance_reported(&id, to, report);
-        true
-    }
-
-    /// Takes the report of a frame that is one of our own probes, and says whether it was.
-    pub(super) fn concerns_a_probe(&mut self, at: &PortId, report: &Report, frame: &[u8]) -> bool {
-        match report.cause {
-            Cause::LinkProbe | Cause::Bounce => {
-                self.probe_caught(at, report, frame);
+    /// Shows a report to the checks. Says whether it was of one of our own frames, so that no
+    /// other owner needs to see it.
+    pub fn take_report(
+        &mut self,
+        net: &mut Net,
+        hosts: &Hosts,
+        at: &PortId,
+        report: &Report,
+        frame: &[u8],
+    ) -> bool {
+        let is_ours = match report.cause {
+            Cause::Discovery => {
+                self.hello_heard(net, hosts, at, report, frame);
                 true
             }
-            Cause::Drop | Cause::Learn | Cause::Service | Cause::Stranger => {
-                self.probe_strayed(at, report)
-            }
-            _ => false,
-        }
-    }
-
-    /// Shows the checks a report of some host's frame.
-    pub(super) fn watch_traffic(&mut self, at: &PortId, report: &Report, frame: &[u8]) {
-        self.watch_port_type(at, report);
-        if matches!(report.cause, Cause::Learn | Cause::Service) {
-            self.observe(at, frame);
-        }
-    }
-
-    /// Makes room for a link that has been heard at `to`, if it may have any.
-    fn may_link(&mut self, id: &LinkId, to: &PortId) -> bool {
-        if self.links.get(id).is_some_and(|link| link.state == LinkState::Verified) {
-            return true;
-        }
-        for end in id.ends() {
-            let Some(port) = self.ports.get(end).filter(|port| !port.settings.blocked) else {
-                return false;
-            };
-            let other = self.link_at(end).filter(|(other, _)| *other != id);
-            let objection = match other {
-                _ if port.settings.history && self.defences.port_history() => {
-                    format!("{end} has had a host; `secap unlock {end}` lets it become a link")
-                }
-                // One that is only being vetted keeps its ports too, until it falls silent; but
-                // not a port that it merely names, which any forger can do.
-                Some((other, link))
-                    if link.state == LinkState::Verified || self.has_received(end) =>
-                {
-                    format!("{end} is already part of {other}")
-                }
-                _ => continue,
-            };
-            self.tell_once(Severity::Alert, "link_refused", to, format!("{id}: {objection}"));
-            return false;
-        }
-        if !self.links.contains_key(id) {
-            id.ends().into_iter().for_each(|end| self.remove_link_at(end));
-            self.add_link(id);
-        }
-        true
-    }
-
-    /// A port has had its turn to send a discovery frame.
-    pub(super) fn hello_sent(&mut self, from: &PortId) {
-        let Some(id) = self.ports.get(from).and_then(|port| port.link.clone()) else { return };
-        // A switch that is out of touch cannot tell us what it hears.
-        let audible = self.is_ready(&id.far_end(from).switch);
-        let Some(Heard { last, missed }) = self.links.get_mut(&id).and_then(|link| {
-            let heard = link.heard[id.side(from)].as_mut()?;
-            heard.missed = if audible { heard.missed + 1 } else { 0 };
-            Some(*heard)
-        }) else {
-            return;
+            Cause::RoundTrip => self.standing_answered(net, at, frame),
+            _ => self.take_probe_report(net, hosts, at, report, frame),
         };
-        let config = &self.config.links;
-        if self.since(last) >= config.timeout
-            && config.interval.saturating_mul(missed.saturating_sub(1)) >= config.timeout
-        {
-            return self.link_lost_at(from, "its discovery frames no longer arrive");
+        if !is_ours {
+            self.each_check(net, hosts, |check, cx| check.reported(cx, at, report, frame));
         }
-        self.variance_sent(&id);
+        self.take_findings(net, hosts);
+        is_ours
     }
 
-    pub(super) fn link_lost_at(&mut self, end: &PortId, cause: &str) {
-        let Some((id, link)) = self.link_at(end).filter(|(_, link)| link.state != LinkState::Down)
-        else {
-            return;
-        };
-        let (id, state) = (id.clone(), link.state);
-        if state == LinkState::Vetting {
-            self.abandon_attempt(&id);
-        }
-        self.set_link_state(&id, LinkState::Down);
-        if let Some(link) = self.touch_link(&id) {
-            (link.heard, link.holds_ports) = ([None; 2], state == LinkState::Verified);
-        }
-        self.set_timer(Timer::Link(id.clone()), self.config.links.timeout);
-        let severity =
-            if state == LinkState::Verified { Severity::Warning } else { Severity::Info };
-        self.tell(severity, "link_down", end, format!("{id} is down: {cause}"));
+    /// The answer to an exchange that the check of this name began.
+    pub fn check_registers_read(
+        &mut self,
+        net: &mut Net,
+        hosts: &Hosts,
+        name: &str,
+        at: &PortId,
+        registers: &Registers,
+    ) {
+        self.with_check(net, hosts, name, |check, cx| check.registers_read(cx, at, registers));
+        self.take_findings(net, hosts);
     }
 
-    /// The end of a hold, of a back-off, or of the wait to hear the other direction.
-    pub(super) fn link_timer(&mut self, id: &LinkId) {
-        // A switch that is out of touch may still flood over it, and an edge port would flood back.
-        let in_touch = id.ends().iter().all(|end| self.is_ready(&end.switch));
-        match self.touch_link(id) {
-            Some(link) if link.state == LinkState::Down && !in_touch => {
-                self.set_timer(Timer::Link(id.clone()), self.config.links.timeout);
+    pub fn deadline(&self) -> Option<SystemTime> {
+        self.agenda.timers.next()
+    }
+
+    pub fn run_timers(&mut self, net: &mut Net, hosts: &Hosts) {
+        while let Some(timer) = self.agenda.timers.pop(net.env.now) {
+            match timer {
+                Timer::Hello(id) => self.take_hello_turn(net, hosts, &id),
+                Timer::Link(id) => self.step(net, hosts, &id, Event::Due),
+                Timer::Check(name, at) => {
+                    self.with_check(net, hosts, name, |check, cx| check.wake(cx, &at));
+                }
+                Timer::Probe(id) => self.probe_due(net, hosts, &id),
+                Timer::SldpToken => self.rotate_sldp_token(net),
             }
-            Some(link) if link.state == LinkState::Down => link.holds_ports = false,
-            Some(link) if link.state == LinkState::Rejected => self.consider(id),
-            _ => self.other_direction_overdue(id),
+            self.take_findings(net, hosts);
         }
     }
 
-    /// A port has its first host.
-    pub(super) fn host_appeared(&mut self, id: &PortId) {
-        if let Some(port) = self.touch(id) {
-            port.settings.history = true;
-        }
-        if self.defences.port_history() && self.role(id) != Role::Link {
-            self.remove_link_at(id);
+    /// Calls each check that is on.
+    fn each_check(
+        &mut self,
+        net: &mut Net,
+        hosts: &Hosts,
+        mut call: impl FnMut(&mut dyn Check, &mut Cx),
+    ) {
+        for (name, check) in &mut self.checks {
+            if net.env.defences.runs(name) {
+                call(check.as_mut(), &mut Cx::new(name, net, hosts, &self.table, &mut self.agenda));
+            }
         }
     }
 
-    /// Vets again the verified links that the present profile or plan has not passed.
-    pub(super) fn review_links(&mut self) {
-        let profile = self.defences.profile;
-        for id in self.links.keys().cloned().collect::<Vec<_>>() {
-            let Some(link) = self.links.get(&id).filter(|link| link.state != LinkState::Down)
-            else {
-                continue;
-            };
-            let trusted = profile == Profile::None
-                || [profile, Profile::Layered].contains(&link.verified_under);
-            let stays = trusted && self.is_planned(&id) && !self.owes_a_gate(&id);
-            if link.state == LinkState::Verified && stays {
-                self.links.entry(id).and_modify(|link| link.caught_up = false);
-                continue;
+    fn with_check(
+        &mut self,
+        net: &mut Net,
+        hosts: &Hosts,
+        name: &str,
+        mut call: impl FnMut(&mut dyn Check, &mut Cx),
+    ) {
+        self.each_check(net, hosts, |check, cx| {
+            if cx.name() == name {
+                call(check, cx);
             }
-            // As if it were new, so that its ports' history counts.
-            self.set_link_state(&id, LinkState::Down);
-            if let Some(link) = self.touch_link(&id) {
-                link.heard = [None; 2];
+        });
+    }
+
+    /// Records what the checks have found, and puts each verdict to the link's state machine.
+    fn take_findings(&mut self, net: &mut Net, hosts: &Hosts) {
+        while let Some(Finding { link: id, check, word }) = self.agenda.findings.pop_front() {
+            let Some(link) = self.table.get_mut(&id) else { continue };
+            match word {
+                Word::Note(view) => drop(link.checks.insert(check.into(), view)),
+                Word::Flag(view) => {
+                    let decides = net.env.defences.gates(check) && link.is(LinkState::Vetting);
+                    if !decides && link.verdict(check) == Some(Verdict::Pass) {
+                        link.checks.insert(check.into(), view);
+                        self.unsaved.insert(id);
+                    }
+                }
+                Word::Verdict(view) => {
+                    let is_fatal = view.verdict == Verdict::Fail && net.env.defences.gates(check);
+                    let evidence = view.evidence.clone();
+                    self.record(net, &id, check, view);
+                    let failed = Event::GateFailed { check, evidence: &evidence };
+                    self.step(net, hosts, &id, if is_fatal { failed } else { Event::Evidence });
+                }
             }
-            id.ends().into_iter().for_each(|end| self.hello_now(end));
+        }
+    }
+
+    fn record(&mut self, net: &mut Net, id: &LinkId, check: &str, view: CheckView) {
+        let Some(link) = self.table.get_mut(id) else { return };
+        let is_new_failure =
+            view.verdict == Verdict::Fail && link.verdict(check) != Some(view.verdict);
+        if is_new_failure && !net.env.defences.gates(check) {
+            let message = format!("{id} fails the {check} check: {}", view.evidence);
+            net.env.tell(Severity::Alert, "link_suspect", id.ends()[0], message);
+        }
+        let is_settled = view.verdict != Verdict::Pending;
+        link.checks.insert(check.into(), view);
+        if is_settled {
+            self.publish(net, id);
         }
     }
 }

@@ -4,12 +4,14 @@ mod addresses;
 mod discovery;
 mod forwarding;
 mod ports;
+mod standing;
 mod variance;
 
 pub use addresses::*;
 pub use discovery::*;
 pub use forwarding::*;
 pub use ports::*;
+pub(crate) use standing::*;
 pub use variance::*;
 
 use super::{Content, Entry, Slot, p4};

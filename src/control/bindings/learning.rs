@@ -1,0 +1,153 @@
+//! Confirming what the switches learn.
+
+use std::{collections::BTreeSet, net::IpAddr};
+
+use super::{
+    Address, Bindings, Change, Grounds, Source, Station, declared::shares, policy::Conflict,
+};
+use crate::{
+    config::{Mode, PortId},
+    control::{
+        api::{Role, Severity},
+        fabric::{Purpose, Then},
+        net::Net,
+    },
+    pipeline::{Register, Registers, Report},
+    wire::{Arp, Ethernet, MacAddr, nd::Neighbour},
+};
+
+/// How many of a new station's first broadcasts are kept for the ports that they could not reach.
+const HELD_FRAMES: usize = 8;
+
+impl Bindings {
+    /// A switch has admitted a frame with an address that we have not confirmed for its port.
+    pub fn learn(&mut self, net: &mut Net, id: &PortId, report: &Report, frame: &[u8]) {
+        let (mac, ip) = (report.mac, report.ip());
+        if net.role(id) != Role::Edge {
+            return net.revoke_locks(id);
+        }
+        // The report may be older than the revocation. A host that is still there reports again.
+        if net.ports.is_revoked(id) {
+            return;
+        }
+        let tags = Ethernet::parse(frame).map(|(header, ..)| header.tags).unwrap_or_default();
+        match self.learn_host(net, id, Grounds::Report, (mac, ip), tags) {
+            Ok(()) => self.hold_broadcast(mac, frame),
+            // The host is reported again, and is confirmed once there is room.
+            Err(Conflict::PortFull | Conflict::NetworkFull | Conflict::Churn) => {}
+            // Two ports learned it at once. The first to report has it.
+            Err(conflict) => {
+                net.revoke_locks(id);
+                match conflict {
+                    Conflict::MacElsewhere(..) => self.claim_mac(net, id, mac, ip),
+                    Conflict::IpElsewhere(ip, _) => self.claim_ip(net, id, ip),
+                    _ => {}
+                }
+            }
+        }
+    }
+
+    /// Takes on a binding that a switch holds, unless we know better.
+    pub fn adopt(&mut self, net: &mut Net, id: &PortId, mac: MacAddr, ip: Option<IpAddr>) {
+        let _refused = self.learn_host(net, id, Grounds::Adopted, (mac, ip), Vec::new());
+    }
+
+    fn learn_host(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        grounds: Grounds,
+        (mac, ip): (MacAddr, Option<IpAddr>),
+        tags: Vec<u8>,
+    ) -> Result<(), Conflict> {
+        let is_shared = shares(&net.env.config, id, mac);
+        let gain = |source| vec![Change::GainMac(mac, Station::new(id, source))];
+        match self.table.station(mac) {
+            Some(station) if station.port == *id => {}
+            _ if is_shared => {
+                self.decide(net, id, grounds, gain(Source::Shared))?;
+                net.env.tell(Severity::Info, "shared_moved", id, format!("{mac} is now here"));
+            }
+            Some(_) => self.decide(net, id, grounds, vec![Change::Move { mac, seen: None }])?,
+            None => {
+                self.decide(net, id, grounds, gain(Source::Learned))?;
+                net.env.tell(Severity::Info, "host_learned", id, format!("learned {mac}"));
+            }
+        }
+        let is_new = |ip: &IpAddr| self.table.address(*ip).is_none_or(|held| held.port != *id);
+        let Some(ip) = ip.filter(is_new) else { return Ok(()) };
+        // A router's own address does not follow the virtual MAC that it was sent from.
+        let own = self.table.station_at(id).filter(|_| is_shared && net.is_single_host(id));
+        let mac = own.unwrap_or(mac);
+        let address = Address { tags, ..Address::new(id, Some(mac), Source::Learned) };
+        self.decide(net, id, grounds, vec![Change::GainIp(ip, address)])?;
+        if ip.is_ipv4() {
+            net.env.tell(Severity::Info, "address_learned", id, format!("{mac} has {ip}"));
+        }
+        Ok(())
+    }
+
+    /// Takes a port's registers as they were read: adopts the locks that it learned while we were
+    /// away, and reports any that were changed behind our back.
+    pub fn audit_locks(&mut self, net: &mut Net, id: &PortId, held: &Registers) {
+        net.ports.mark_stale(id);
+        if net.ports.is_revoked(id) || net.fabric.is_exchanging(id, Purpose::Locks) {
+            return;
+        }
+        let is_edge = net.role(id) == Role::Edge;
+        if is_edge && !held.filled(Register::HostSeen).is_empty() {
+            net.ports.note_host(id);
+        }
+        let expected = net.fabric.note_locks(id, held.clone());
+        if let Some(mac) = held.mac().filter(|_| is_edge && net.mode(id) == Mode::Open) {
+            for ip in [None].into_iter().chain(held.ips().into_iter().map(Some)) {
+                self.adopt(net, id, mac, ip);
+            }
+        }
+        let wrong = self.locks(net, id).changes_from(held);
+        let drifted = expected.map(|expected| expected.changes_from(held)).unwrap_or_default();
+        if let Some(register) = wrong.keys().find(|register| drifted.contains_key(register)) {
+            let name = register.name();
+            let message = format!("{name} was changed behind the controller's back; restoring it");
+            net.env.tell(Severity::Alert, "drift", id, message);
+        }
+    }
+
+    /// Forgets those of a port's bindings that another controller has taken out of the switch.
+    /// What it left in place keeps its source and its lease, which the tables do not hold.
+    pub fn keep_only(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        held: &BTreeSet<(PortId, MacAddr, Option<IpAddr>)>,
+    ) {
+        let is_gone = |mac, ip| !held.contains(&(id.clone(), mac, ip));
+        let ips = self.table.ips_at(id, |ip, at| at.mac.is_some_and(|mac| is_gone(mac, Some(ip))));
+        let macs = self.table.macs_at(id).into_iter().filter(|&mac| is_gone(mac, None));
+        for loss in ips.into_iter().map(Change::LoseIp).chain(macs.map(Change::LoseMac)) {
+            self.decide_one(net, id, Grounds::Takeover, loss);
+        }
+    }
+
+    /// A silent host can only be found by a broadcast, which a new source may not yet send it.
+    fn hold_broadcast(&mut self, mac: MacAddr, frame: &[u8]) {
+        let asks = Arp::parse(frame).is_some() || Neighbour::parse(frame).is_some();
+        let to_group = Ethernet::parse(frame).is_some_and(|(header, ..)| !header.dst.is_station());
+        if let Some(held) = self.unannounced.get_mut(&mac)
+            && asks
+            && to_group
+            && held.len() < HELD_FRAMES
+        {
+            held.push(frame.to_vec());
+        }
+    }
+
+    /// Every switch now knows the station, so no far end of a new cable can lock to it.
+    pub fn announce(&mut self, net: &mut Net, mac: MacAddr) {
+        let Some(held) = self.unannounced.remove(&mac) else { return };
+        self.stale_macs.insert(mac);
+        if !held.is_empty() {
+            net.fabric.once_written_everywhere(&net.env, None, Then::FloodFresh(held));
+        }
+    }
+}

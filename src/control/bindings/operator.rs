@@ -1,0 +1,153 @@
+//! What an operator does to a port's bindings.
+
+use std::{cmp::Reverse, net::IpAddr};
+
+use super::{Address, Bindings, Change, Grounds, Source, Station, policy::Conflict};
+use crate::{
+    config::PortId,
+    control::{
+        api::{Refusal, Role, Severity},
+        events::Subject,
+        net::Net,
+    },
+    wire::MacAddr,
+};
+
+const IN_CONFIGURATION: &str = "change the configuration file, then run `secap reload`";
+
+impl Bindings {
+    /// `secap bind`: gives a port a host with these addresses, whoever had them.
+    pub fn bind(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        mac: MacAddr,
+        ips: &[IpAddr],
+    ) -> Result<(), Refusal> {
+        if matches!(net.role(id), Role::Link | Role::Vetting) {
+            return Err(Refusal::new(format!("{id} is part of a link, so it has no host"))
+                .help(format!("`secap unlock {id}` forgets a link that has been unplugged")));
+        }
+        let declared = net.env.config.ports.get(id).and_then(|port| port.mac);
+        if let Some(other) = declared.filter(|&other| other != mac && net.is_single_host(id)) {
+            let message = format!("{id} is declared to have {other}");
+            return Err(Refusal::new(message).help(IN_CONFIGURATION));
+        }
+        self.bind_statically(net, id, Grounds::Operator, mac, ips).map_err(|conflict| {
+            match conflict {
+                Conflict::Declared(..) => Refusal::new(conflict.to_string()).help(IN_CONFIGURATION),
+                Conflict::Reserved(address) => Refusal::new(format!(
+                    "{address} cannot be bound: it is a group address or another that no host \
+                     can send from, a shared one, or the network's own"
+                )),
+                _ => Refusal::new(format!("{mac} cannot be bound: {conflict}")),
+            }
+        })?;
+        net.revoke_locks(id);
+        let ips: String = ips.iter().map(|ip| format!(", {ip}")).collect();
+        net.env.raise(
+            Severity::Info,
+            "bound",
+            Subject::Command(id),
+            format!("bound to {mac}{ips}"),
+        );
+        Ok(())
+    }
+
+    /// These addresses replace those that the host was bound to before.
+    pub(super) fn bind_statically(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        grounds: Grounds,
+        mac: MacAddr,
+        ips: &[IpAddr],
+    ) -> Result<(), Conflict> {
+        let source = if grounds == Grounds::Config { Source::Declared } else { Source::Bound };
+        let replaced = self.table.ips_at(id, |ip, old| {
+            old.mac == Some(mac) && old.source == Source::Bound && !ips.contains(&ip)
+        });
+        let gains = ips.iter().map(|&ip| Change::GainIp(ip, Address::new(id, Some(mac), source)));
+        let changes = [Change::GainMac(mac, Station::new(id, source))].into_iter().chain(gains);
+        let changes = changes.chain(replaced.into_iter().map(Change::LoseIp));
+        self.decide(net, id, grounds, changes.collect())?;
+        self.keep_one_host(net, id, Some(mac));
+        Ok(())
+    }
+
+    /// A port keeps its host through a change of mode, as far as the new mode has room for it.
+    pub fn fit_mode(&mut self, net: &mut Net, id: &PortId) {
+        self.keep_one_host(net, id, self.table.station_at(id));
+        // What ages depends on the mode.
+        self.stale_macs.extend(self.table.macs_at(id));
+        self.stale_ips.extend(self.table.ips_at(id, |_, _| true));
+    }
+
+    /// Leaves a single-host port with one station and one IPv4 lock, besides what is static.
+    fn keep_one_host(&mut self, net: &mut Net, id: &PortId, keep: Option<MacAddr>) {
+        if !net.is_single_host(id) {
+            return;
+        }
+        for mac in self.table.macs_at(id).into_iter().filter(|&mac| Some(mac) != keep) {
+            if self.table.station(mac).is_some_and(|station| station.source != Source::Shared) {
+                self.decide_one(net, id, Grounds::Operator, Change::LoseMac(mac));
+            }
+        }
+        let locks = self.table.addresses_at(id).filter(|(ip, at)| ip.is_ipv4() && at.mac.is_some());
+        let mut locks: Vec<_> = locks.map(|(ip, address)| (ip, address.source)).collect();
+        locks.sort_by_key(|&(_, source)| Reverse(source));
+        for (ip, _) in locks.into_iter().skip(1).filter(|(_, source)| !source.is_static()) {
+            self.decide_one(net, id, Grounds::Operator, Change::LoseIp(ip));
+        }
+    }
+
+    /// Removes a port's bindings, but for those that the configuration declares.
+    pub fn clear_port(&mut self, net: &mut Net, id: &PortId) {
+        let ips = self.table.ips_at(id, |_, _| true).into_iter().map(Change::LoseIp);
+        for loss in ips.chain(self.table.macs_at(id).into_iter().map(Change::LoseMac)) {
+            self.decide_one(net, id, Grounds::Operator, loss);
+        }
+        self.churn.remove(id);
+    }
+
+    /// Sets a port's `mac_lock`. Its other locks stay as they are.
+    pub fn set_mac_lock(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        mac: MacAddr,
+    ) -> Result<(), Refusal> {
+        if mac == MacAddr::ZERO {
+            self.clear_port(net, id);
+            return Ok(());
+        }
+        let locks = self.table.addresses_at(id).filter(|(_, address)| address.mac.is_some());
+        let kept: Vec<_> = locks
+            .map(|(ip, old)| Change::GainIp(ip, Address { mac: Some(mac), ..old.clone() }))
+            .collect();
+        self.bind(net, id, mac, &[])?;
+        for gain in kept {
+            self.decide_one(net, id, Grounds::Operator, gain);
+        }
+        Ok(())
+    }
+
+    /// Sets a port's `ipv4_lock`, or adds to its `ipv6_lock`. An unspecified address empties it.
+    pub fn set_ip_lock(&mut self, net: &mut Net, id: &PortId, ip: IpAddr) -> Result<(), Refusal> {
+        let same_family = |other: IpAddr| other.is_ipv4() == ip.is_ipv4();
+        if ip.is_unspecified() {
+            for lock in self.table.ips_at(id, |ip, _| same_family(ip)) {
+                self.decide_one(net, id, Grounds::Operator, Change::LoseIp(lock));
+            }
+            return Ok(());
+        }
+        let mac = self.table.station_at(id).ok_or_else(|| {
+            Refusal::new(format!("{id} has no host to give {ip} to")).help("set its mac_lock first")
+        })?;
+        let mut ips = self.table.ips_at(id, |other, address| {
+            address.source == Source::Bound && !(same_family(other) && ip.is_ipv4())
+        });
+        ips.push(ip);
+        self.bind(net, id, mac, &ips)
+    }
+}

@@ -1,0 +1,219 @@
+//! Whether a change may be made. Nothing here changes anything.
+
+use std::net::IpAddr;
+
+use super::{Change, Conflict, Grounds, MOST_ADDRESSES, MOST_STATIONS, churn_rate};
+use crate::{
+    config::PortId,
+    control::{
+        api::Role,
+        bindings::{Address, Bindings, Source, Station, declared::shares},
+        net::Net,
+    },
+    pipeline::Register,
+    wire::MacAddr,
+};
+
+/// Leases need no lock of the switch's, so a single-host port can hold more addresses than those.
+const MOST_WITH_LEASES: usize = 32;
+
+type Ruling = Result<(), Conflict>;
+
+impl Bindings {
+    pub(super) fn allows(
+        &self,
+        net: &Net,
+        at: &PortId,
+        grounds: Grounds,
+        change: &Change,
+    ) -> Ruling {
+        let is_news = match change {
+            Change::GainMac(mac, station) => self.allows_mac(net, grounds, *mac, station)?,
+            Change::GainIp(ip, address) => self.allows_ip(net, grounds, *ip, address)?,
+            Change::Move { mac, .. } => self.allows_move(net, at, grounds, *mac)?,
+            Change::LoseMac(mac) => {
+                self.table.station(*mac).map_or(Ok(()), |held| may_end(grounds, held.source))?;
+                false
+            }
+            Change::LoseIp(ip) => {
+                self.table.address(*ip).map_or(Ok(()), |held| may_end(grounds, held.source))?;
+                grounds == Grounds::Departed
+            }
+        };
+        if !is_news {
+            return Ok(());
+        }
+        let by_host = grounds.are_provoked() || grounds == Grounds::Returned;
+        if !net.ports.contains(at) || (by_host && net.role(at) != Role::Edge) {
+            return Err(Conflict::NotEdge);
+        }
+        let churn = self.churn.get(at).filter(|_| grounds.are_provoked());
+        match churn.is_none_or(|bucket| bucket.has_token(churn_rate(net, at), net.env.now)) {
+            true => Ok(()),
+            false => Err(Conflict::Churn),
+        }
+    }
+
+    /// Each of these three says whether the port gains something that it does not hold.
+    fn allows_mac(
+        &self,
+        net: &Net,
+        grounds: Grounds,
+        mac: MacAddr,
+        new: &Station,
+    ) -> Result<bool, Conflict> {
+        let held = self.table.station(mac);
+        if held.is_some_and(|held| held.port == new.port && held.source != Source::Shared) {
+            return Ok(false);
+        }
+        if new.source == Source::Shared && shares(&net.env.config, &new.port, mac) {
+            return Ok(held.is_none_or(|held| held.port != new.port));
+        }
+        may_learn(net, &new.port, grounds)?;
+        if !mac.is_station() || (self.table.is_reserved_mac(mac) && grounds != Grounds::Config) {
+            return Err(Conflict::Reserved(mac.to_string()));
+        }
+        match held {
+            Some(held) => may_take_mac(net, grounds, mac, held)?,
+            None => has_space(grounds, self.table.stations().len(), MOST_STATIONS)?,
+        }
+        if !grounds.are_authoritative() {
+            self.has_room_for_mac(net, &new.port)?;
+        }
+        Ok(true)
+    }
+
+    fn allows_ip(
+        &self,
+        net: &Net,
+        grounds: Grounds,
+        ip: IpAddr,
+        new: &Address,
+    ) -> Result<bool, Conflict> {
+        let held = self.table.address(ip);
+        if held.is_some_and(|held| held.port == new.port) {
+            return Ok(false);
+        }
+        may_learn(net, &new.port, grounds)?;
+        if grounds != Grounds::Config && (!is_unicast(ip) || self.table.is_reserved_ip(ip)) {
+            return Err(Conflict::Reserved(ip.to_string()));
+        }
+        match held {
+            Some(held) if may_take(net, grounds, held.source) => {}
+            Some(held) if grounds == Grounds::Operator => {
+                return Err(Conflict::Declared(ip.to_string(), held.port.clone()));
+            }
+            Some(held) => return Err(Conflict::IpElsewhere(ip, held.port.clone())),
+            None => has_space(grounds, self.table.addresses().len(), MOST_ADDRESSES)?,
+        }
+        if !grounds.are_authoritative() && self.superseded_by(net, grounds, ip, new).is_empty() {
+            self.has_room_for_ip(net, grounds, ip, &new.port)?;
+        }
+        Ok(true)
+    }
+
+    fn allows_move(
+        &self,
+        net: &Net,
+        to: &PortId,
+        grounds: Grounds,
+        mac: MacAddr,
+    ) -> Result<bool, Conflict> {
+        let Some(held) = self.table.station(mac).filter(|held| held.port != *to) else {
+            return Ok(false);
+        };
+        if matches!(grounds, Grounds::Departed | Grounds::Returned) {
+            may_end(grounds, held.source)?;
+        } else {
+            may_learn(net, to, grounds)?;
+            may_take_mac(net, grounds, mac, held)?;
+            self.has_room_for_mac(net, to)?;
+        }
+        Ok(true)
+    }
+
+    pub(super) fn has_room_for_mac(&self, net: &Net, id: &PortId) -> Ruling {
+        if net.is_single_host(id) && self.table.station_at(id).is_some() {
+            Err(Conflict::Locked)
+        } else if self.is_full(net, id) {
+            Err(Conflict::PortFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    fn has_room_for_ip(&self, net: &Net, grounds: Grounds, ip: IpAddr, id: &PortId) -> Ruling {
+        if !net.is_single_host(id) {
+            return if self.is_full(net, id) { Err(Conflict::PortFull) } else { Ok(()) };
+        }
+        let room = match ip {
+            _ if grounds == Grounds::Lease => MOST_WITH_LEASES,
+            IpAddr::V4(_) => Register::Ipv4Lock.slots(),
+            IpAddr::V6(_) => Register::Ipv6Lock.slots(),
+        };
+        let locked = self.table.locked_ips(id).into_iter();
+        let taken = locked.filter(|other| other.is_ipv4() == ip.is_ipv4()).count();
+        if taken < room { Ok(()) } else { Err(Conflict::Locked) }
+    }
+
+    /// The addresses of the same port that give way to this one.
+    pub(super) fn superseded_by(
+        &self,
+        net: &Net,
+        grounds: Grounds,
+        ip: IpAddr,
+        new: &Address,
+    ) -> Vec<IpAddr> {
+        let is_single = net.is_single_host(&new.port);
+        self.table.ips_at(&new.port, |other, old| {
+            let IpAddr::V4(old_ip) = other else { return false };
+            let gives_way = match grounds {
+                Grounds::Lease => is_single || (old.source == Source::Dhcp && old.mac == new.mac),
+                // A link-local address only stands in until the host has a real one.
+                Grounds::Report | Grounds::Adopted => is_single && old_ip.is_link_local(),
+                Grounds::Operator | Grounds::Config => {
+                    old.mac == new.mac && !old.source.is_static()
+                }
+                _ => false,
+            };
+            gives_way && ip.is_ipv4() && other != ip && grounds.overrule(old.source)
+        })
+    }
+}
+
+/// A secure port learns nothing from its own traffic.
+fn may_learn(net: &Net, id: &PortId, grounds: Grounds) -> Ruling {
+    if grounds == Grounds::Report && net.is_secure(id) { Err(Conflict::Locked) } else { Ok(()) }
+}
+
+fn may_end(grounds: Grounds, source: Source) -> Ruling {
+    if grounds.overrule(source) { Ok(()) } else { Err(Conflict::Static) }
+}
+
+/// Whether a port may have what another holds, with no proof that the host there has left.
+fn may_take(net: &Net, grounds: Grounds, source: Source) -> bool {
+    grounds.overrule(source) && (grounds.are_authoritative() || !net.env.defences.verify_moves)
+}
+
+fn may_take_mac(net: &Net, grounds: Grounds, mac: MacAddr, held: &Station) -> Ruling {
+    match grounds {
+        _ if may_take(net, grounds, held.source) => Ok(()),
+        Grounds::Operator => Err(Conflict::Declared(mac.to_string(), held.port.clone())),
+        _ => Err(Conflict::MacElsewhere(mac, held.port.clone())),
+    }
+}
+
+/// What was stored or is declared is never lost to the network's limit.
+fn has_space(grounds: Grounds, count: usize, most: usize) -> Ruling {
+    let is_exempt = matches!(grounds, Grounds::Store | Grounds::Config);
+    if count < most || is_exempt { Ok(()) } else { Err(Conflict::NetworkFull) }
+}
+
+/// Whether a host can send from it.
+fn is_unicast(ip: IpAddr) -> bool {
+    let unusable = match ip {
+        IpAddr::V4(ip) => ip.octets()[0] == 0 || ip.is_broadcast(),
+        IpAddr::V6(ip) => ip.to_bits() >> 48 == 0,
+    };
+    !(unusable || ip.is_multicast() || ip.is_loopback())
+}

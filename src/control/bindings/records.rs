@@ -1,0 +1,115 @@
+//! A binding, as it is held and stored.
+
+use std::{net::IpAddr, time::SystemTime};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Bindings, Change, Grounds};
+use crate::{
+    config::PortId,
+    control::{
+        api::{Origin, Refusal},
+        net::Net,
+        store::Store,
+    },
+    wire::MacAddr,
+};
+
+const STATION_RECORD: &str = "station";
+const ADDRESS_RECORD: &str = "address";
+
+/// Where a binding came from, the weakest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Source {
+    Learned,
+    Dhcp,
+    /// By `secap bind`.
+    Bound,
+    /// In the configuration.
+    Declared,
+    /// A virtual router's MAC, at the port that used it last.
+    Shared,
+}
+
+impl Source {
+    pub fn origin(self) -> Origin {
+        match self {
+            Self::Learned => Origin::Learned,
+            Self::Dhcp => Origin::Dhcp,
+            Self::Bound | Self::Declared => Origin::Static,
+            Self::Shared => Origin::Shared,
+        }
+    }
+
+    /// Whether only an operator can move it.
+    pub fn is_static(self) -> bool {
+        self >= Self::Bound
+    }
+}
+
+/// A MAC's binding.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Station {
+    pub port: PortId,
+    pub source: Source,
+    /// The name it gave to DHCP.
+    pub name: Option<String>,
+    /// It released its last IP address, or lost it by its silence. A host that merely has none
+    /// cannot be asked whether it is still there, and is taken to be.
+    #[serde(default)]
+    pub lapsed: bool,
+}
+
+impl Station {
+    pub fn new(port: &PortId, source: Source) -> Self {
+        Self { port: port.clone(), source, name: None, lapsed: false }
+    }
+}
+
+/// An IP address's binding.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Address {
+    pub port: PortId,
+    /// `None` for one that is declared for the port, whichever host is there.
+    pub mac: Option<MacAddr>,
+    pub source: Source,
+    /// The end of its lease.
+    #[serde(with = "humantime_serde")]
+    pub expires: Option<SystemTime>,
+    /// The VLAN tags that it was seen under, which a probe must carry.
+    pub tags: Vec<u8>,
+}
+
+impl Address {
+    pub fn new(port: &PortId, mac: Option<MacAddr>, source: Source) -> Self {
+        Self { port: port.clone(), mac, source, expires: None, tags: Vec::new() }
+    }
+}
+
+impl Bindings {
+    /// A record that the policy refuses is left in the store: its switch may come back.
+    pub fn restore(&mut self, net: &mut Net) -> Result<(), Refusal> {
+        for (mac, station) in net.env.store.read::<MacAddr, Station>(STATION_RECORD)? {
+            let id = station.port.clone();
+            self.decide_one(net, &id, Grounds::Store, Change::GainMac(mac, station));
+        }
+        for (ip, address) in net.env.store.read::<IpAddr, Address>(ADDRESS_RECORD)? {
+            let id = address.port.clone();
+            if address.mac.is_some_and(|mac| self.table.station(mac).is_some()) {
+                self.decide_one(net, &id, Grounds::Store, Change::GainIp(ip, address));
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn save_station(&self, store: &mut Store, mac: MacAddr) {
+        let station = self.table.station(mac).filter(|at| at.source != Source::Declared);
+        store.save(STATION_RECORD, &mac, station);
+    }
+
+    pub(super) fn save_address(&self, store: &mut Store, ip: IpAddr) {
+        let address = self.table.address(ip).filter(|at| at.source != Source::Declared);
+        store.save(ADDRESS_RECORD, &ip, address);
+    }
+}

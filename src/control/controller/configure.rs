@@ -1,0 +1,104 @@
+//! Taking on the store and a configuration, at the start or later.
+
+use std::mem;
+
+use serde::{Deserialize, Serialize};
+
+use super::Controller;
+use crate::{
+    config::{Config, Profile, VarianceConfig},
+    control::{
+        api::{Refusal, Severity},
+        defences::Defences,
+        events::Subject,
+        links,
+        store::Store,
+    },
+};
+
+const NETWORK_RECORD: &str = "network";
+
+/// The part of the defences that an operator can set at run time.
+type Choice = (Profile, VarianceConfig);
+
+/// What an operator has set, and what the configuration said then.
+#[derive(Serialize, Deserialize)]
+struct SavedDefences {
+    set: Choice,
+    configured: Choice,
+}
+
+impl SavedDefences {
+    /// What an operator has set stands until the file's own value changes.
+    fn under(&self, config: &Config) -> Choice {
+        let (profile, variance) = configured(config);
+        (
+            if profile == self.configured.0 { self.set.0 } else { profile },
+            if variance == self.configured.1 { self.set.1 } else { variance },
+        )
+    }
+}
+
+fn configured(config: &Config) -> Choice {
+    (config.profile, config.links.variance)
+}
+
+fn defences(config: &Config, (profile, variance): Choice) -> Defences {
+    Defences::new(profile, variance, &config.links, links::uses(profile, config))
+}
+
+pub fn stored_defences(store: &Store, config: &Config) -> Result<Defences, Refusal> {
+    let saved = store.read::<String, SavedDefences>(NETWORK_RECORD)?.pop();
+    Ok(defences(config, saved.map_or(configured(config), |(_, saved)| saved.under(config))))
+}
+
+impl Controller {
+    pub(super) fn restore(&mut self) -> Result<(), Refusal> {
+        let net = &mut self.net;
+        net.fabric.configure(&net.env);
+        net.ports.restore(&net.env)?;
+        self.links.restore(net, self.bindings.table())?;
+        self.bindings.restore(net)?;
+        // The configuration overrules the store.
+        self.reconfigure(self.net.env.config.clone());
+        Ok(())
+    }
+
+    pub(super) fn reconfigure(&mut self, config: Config) {
+        let net = &mut self.net;
+        let old = mem::replace(&mut net.env.config, config);
+        net.fabric.configure(&net.env);
+        for id in net.ports.configure(&mut net.env, &old) {
+            self.links.remove_at(net, self.bindings.table(), &id);
+            net.fabric.close_channel(&id);
+            net.env.events.reset_limits(&id);
+            self.dhcp.forget_port(&id);
+        }
+        self.routes.mark_stale();
+        let set = (net.env.defences.profile, net.env.defences.variance_rule);
+        let choice = SavedDefences { set, configured: configured(&old) }.under(&net.env.config);
+        self.apply_defences(choice);
+        self.bindings.configure(&mut self.net);
+    }
+
+    pub(super) fn set_defences(&mut self, profile: Profile, variance: VarianceConfig) {
+        if profile != self.net.env.defences.profile {
+            let severity =
+                if profile == Profile::None { Severity::Warning } else { Severity::Info };
+            let message = format!("the profile is now {profile}");
+            self.net.env.raise(severity, "profile_set", Subject::Network, message);
+        }
+        self.apply_defences((profile, variance));
+    }
+
+    fn apply_defences(&mut self, set: Choice) {
+        let net = &mut self.net;
+        net.env.defences = defences(&net.env.config, set);
+        let configured = configured(&net.env.config);
+        let saved = (set != configured).then_some(SavedDefences { set, configured });
+        net.env.store.save(NETWORK_RECORD, &"defences", saved);
+        net.ports.mark_all_stale();
+        net.ports.all().iter().for_each(|id| self.bindings.fit_mode(net, id));
+        self.links.configure(net, self.bindings.table());
+    }
+}

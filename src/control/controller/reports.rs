@@ -1,0 +1,111 @@
+//! Routing a switch's reports to the owners that they concern.
+
+use super::Controller;
+use crate::{
+    config::{PortId, SwitchName},
+    control::{api::Severity, events::Subject, fabric::Purpose},
+    p4rt::v1::PacketIn,
+    pipeline::{Cause, Reason, Registers, Report},
+    wire::lldp,
+};
+
+impl Controller {
+    pub(super) fn packet_in(&mut self, switch: &SwitchName, packet: &PacketIn) {
+        let Some(report) = Report::read(packet) else { return };
+        let (id, frame, net) =
+            (&switch.port(report.port), packet.payload.as_slice(), &mut self.net);
+        if report.cause == Cause::Registers {
+            let answer = net.fabric.registers_answered(&mut net.env, id, &report, frame);
+            return answer.into_iter().for_each(|(to, read)| self.route_registers(id, to, read));
+        }
+        // Until a switch has been read, its reports would be judged on half the facts.
+        if !net.fabric.has_been_read(switch) {
+            return;
+        }
+        if !net.ports.contains(id) {
+            return self.unknown_port_reported(id, &report);
+        }
+        if self.links.take_report(net, self.bindings.table(), id, &report, frame) {
+            return;
+        }
+        match report.cause {
+            Cause::Drop => self.drop_reported(id, &report),
+            Cause::Learn => self.bindings.learn(net, id, &report, frame),
+            Cause::Service => {
+                if report.detail == 1 {
+                    self.bindings.learn(net, id, &report, frame);
+                }
+                self.dhcp.serve(net, &mut self.bindings, id, frame);
+            }
+            Cause::ProbeAnswer => self.bindings.probe_answered(net, id, frame),
+            Cause::Neighbour => {
+                let name = lldp::system_name(frame).unwrap_or_else(|| report.mac.to_string());
+                net.ports.note_neighbour(&mut net.env, id, name);
+            }
+            // These concern the links alone.
+            Cause::Discovery | Cause::RoundTrip | Cause::LinkProbe | Cause::Bounce => {}
+            Cause::Stranger | Cause::Registers | Cause::None => {}
+        }
+    }
+
+    /// A switch that lists its ports has no such port. One that does not may have a port that the
+    /// configuration lacks, and can then only drop what arrives there.
+    fn unknown_port_reported(&mut self, id: &PortId, report: &Report) {
+        let ports = &self.net.ports;
+        if report.cause == Cause::Drop
+            && report.detail == Reason::Unconfigured as u8
+            && ports.of(&id.switch).iter().all(|known| ports.is_up(known).is_none())
+        {
+            self.tell_drop(id, report, Reason::Unconfigured);
+        }
+    }
+
+    fn drop_reported(&mut self, id: &PortId, report: &Report) {
+        // A port of ours is unconfigured only until the switch has been given it.
+        let reason = Reason::from_number(report.detail.into());
+        let Some(reason) = reason.filter(|&reason| reason != Reason::Unconfigured) else { return };
+        self.tell_drop(id, report, reason);
+        match (reason, report.ip()) {
+            (Reason::MacOwned, ip) => self.bindings.claim_mac(&mut self.net, id, report.mac, ip),
+            (Reason::IpOwned, Some(ip)) => self.bindings.claim_ip(&mut self.net, id, ip),
+            (Reason::PortFull, _) => self.bindings.age_port_now(&self.net, id),
+            _ => {}
+        }
+    }
+
+    fn tell_drop(&mut self, id: &PortId, report: &Report, reason: Reason) {
+        let severity = match reason {
+            Reason::Vetting | Reason::Blocked | Reason::Unbound | Reason::ReservedDestination => {
+                Severity::Info
+            }
+            _ => Severity::Warning,
+        };
+        let from = match (report.mac.to_bits(), report.ip().filter(|_| reason != Reason::LldpToken))
+        {
+            (0, None) => String::new(),
+            (_, None) => format!(" from {}", report.mac),
+            (_, Some(ip)) => format!(" from {} as {ip}", report.mac),
+        };
+        let message = format!("dropped a frame{from}: {}", reason.explain());
+        self.net.env.raise(severity, "drop", Subject::Drop(id, reason), message);
+    }
+
+    fn route_registers(&mut self, id: &PortId, purpose: Purpose, registers: Registers) {
+        let (net, hosts) = (&mut self.net, self.bindings.table());
+        match purpose {
+            Purpose::Locks if net.fabric.has_locks(id) => net.ports.set_revoked(id, false),
+            Purpose::Locks | Purpose::Listening => {}
+            Purpose::Audit => {
+                if net.fabric.finish_audit(id) {
+                    net.ports.suspect_cable(id);
+                }
+                self.bindings.audit_locks(net, id, &registers);
+            }
+            Purpose::Query(query) => self.registers_read(query, id, registers),
+            Purpose::Check(name) => {
+                self.links.check_registers_read(net, hosts, name, id, &registers)
+            }
+            Purpose::LinkProbe => self.links.probe_registers_read(net, hosts, id, &registers),
+        }
+    }
+}

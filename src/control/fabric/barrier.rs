@@ -1,0 +1,85 @@
+//! Doing something only once the switches hold what was decided before it.
+
+use std::{
+    mem,
+    time::{Duration, SystemTime},
+};
+
+use super::{Fabric, News, Timer};
+use crate::{
+    config::{PortId, SwitchName},
+    control::env::Env,
+    pipeline,
+    wire::MacAddr,
+};
+
+/// How long a slow switch may hold up what concerns another.
+const PATIENCE: Duration = Duration::from_secs(1);
+/// How long the switch concerned may take.
+const LIMIT: Duration = Duration::from_secs(8);
+
+pub enum Then {
+    /// An operator's request.
+    Confirm(u64),
+    Deliver(PortId, Vec<u8>),
+    Announce(MacAddr),
+    FloodFresh(Vec<Vec<u8>>),
+}
+
+pub struct Barrier {
+    /// The switch that must have the change.
+    home: Option<SwitchName>,
+    /// Whether to wait a little for the others too.
+    everywhere: bool,
+    since: SystemTime,
+    then: Then,
+}
+
+impl Fabric {
+    pub fn once_written_to(&mut self, env: &Env, home: &SwitchName, then: Then) {
+        let home = Some(home.clone());
+        self.barriers.push(Barrier { home, everywhere: false, since: env.now, then });
+    }
+
+    pub fn once_written_everywhere(&mut self, env: &Env, home: Option<&SwitchName>, then: Then) {
+        let home = home.cloned();
+        self.barriers.push(Barrier { home, everywhere: true, since: env.now, then });
+    }
+
+    pub(super) fn release_barriers(&mut self, env: &Env) {
+        self.timers.cancel(&Timer::Barriers);
+        for barrier in mem::take(&mut self.barriers) {
+            let late = barrier.home.clone().filter(|home| self.unsettled.contains(home));
+            let until = match late {
+                Some(_) => barrier.since + LIMIT,
+                None if barrier.everywhere && !self.unsettled.is_empty() => {
+                    barrier.since + PATIENCE
+                }
+                None => env.now,
+            };
+            if until > env.now {
+                self.timers.advance(Timer::Barriers, until);
+                self.barriers.push(barrier);
+            } else {
+                self.release(barrier.then, late);
+            }
+        }
+    }
+
+    fn release(&mut self, then: Then, late: Option<SwitchName>) {
+        match then {
+            Then::Confirm(request) => self.news.push_back(News::Confirmed { request, late }),
+            Then::Deliver(port, frame) if late.is_none() => self.send(&port, frame),
+            // The client asks again.
+            Then::Deliver(..) => {}
+            Then::Announce(mac) => self.news.push_back(News::Announced(mac)),
+            Then::FloodFresh(frames) => {
+                for switch in self.names() {
+                    for frame in &frames {
+                        self.packet_out(&switch, pipeline::flood_fresh(frame.clone()));
+                    }
+                }
+            }
+        }
+    }
+}

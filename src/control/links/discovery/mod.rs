@@ -1,0 +1,182 @@
+//! Finding cables: LLDP or SLDP out of each port that might be one.
+
+mod hearing;
+mod nonces;
+mod signing;
+mod sldp;
+
+use std::{
+    collections::BTreeMap,
+    time::{Duration, SystemTime},
+};
+
+use rand::RngExt;
+
+pub use self::hearing::{Flaw, TRANSIT};
+use super::{Links, Timer, table::Heard};
+use crate::{
+    config::{self, LinkCheck, PortId},
+    control::{api::Role, bindings::Table as Hosts, fabric::chassis, io::Key, net::Net},
+    pipeline::p4::Message,
+    wire::lldp::Lldp,
+};
+
+/// The least time between frames that a port sends out of turn.
+const OUT_OF_TURN: Duration = Duration::from_millis(200);
+
+pub struct Discovery {
+    key: Key,
+    ports: BTreeMap<PortId, Hellos>,
+    tokens: sldp::Tokens,
+}
+
+/// The discovery frames that a port has sent.
+#[derive(Default)]
+struct Hellos {
+    sequence: u32,
+    fresh: nonces::Fresh,
+    last_sent: Option<SystemTime>,
+    last_out_of_turn: Option<SystemTime>,
+    /// When there was last a reason to think that it has a new cable.
+    prompted: Option<SystemTime>,
+}
+
+/// What a discovery frame of either protocol says.
+struct Hello {
+    from: PortId,
+    signed: bool,
+    nonce: u64,
+    /// Its nonce is known to those who have seen another port's frame.
+    guessable: bool,
+}
+
+impl Discovery {
+    pub fn new(key: Key) -> Self {
+        Self { key, ports: BTreeMap::new(), tokens: sldp::Tokens::default() }
+    }
+
+    fn hellos(&mut self, id: &PortId) -> &mut Hellos {
+        self.ports.entry(id.clone()).or_default()
+    }
+
+    fn send_hello(&mut self, net: &mut Net, id: &PortId) {
+        let hello = match net.env.defences.discovery {
+            config::Discovery::Lldp => Some(self.lldp_hello(net, id)),
+            config::Discovery::Sldp => self.tokens.hello(net, id),
+        };
+        let Some((frame, nonce)) = hello else { return };
+        let hellos = self.hellos(id);
+        hellos.fresh.issue(nonce, net.env.after(net.env.config.links.timeout));
+        hellos.last_sent = Some(net.env.now);
+        net.fabric.send(id, frame);
+    }
+
+    fn lldp_hello(&mut self, net: &mut Net, id: &PortId) -> (Vec<u8>, u64) {
+        let hellos = self.hellos(id);
+        hellos.sequence = hellos.sequence.wrapping_add(1);
+        let (sequence, nonce) = (hellos.sequence, net.env.rng.random());
+        let hello = signing::sign(&self.key, lldp(net, id, Message::Hello, sequence, nonce));
+        (hello.emit(id.switch.as_str()), nonce)
+    }
+}
+
+/// Whether frames are to be authenticated.
+fn signs(net: &Net) -> bool {
+    net.env.defences.runs(LinkCheck::Signature.as_str())
+}
+
+/// One of our frames, as the port would send it, unsigned.
+pub fn lldp(net: &Net, id: &PortId, message: Message, sequence: u32, nonce: u64) -> Lldp {
+    Lldp {
+        chassis: chassis(&id.switch),
+        port: id.number,
+        time_to_live: net.env.config.links.timeout.as_secs().clamp(1, 0xffff) as u16,
+        message: message as u8,
+        sequence,
+        nonce,
+        proof: [0; 32],
+    }
+}
+
+impl Links {
+    /// Sends a discovery frame out of turn, unless the port has just done so.
+    pub fn send_hello_now(&mut self, net: &mut Net, hosts: &Hosts, id: &PortId) {
+        let hellos = self.discovery.hellos(id);
+        if hellos.last_out_of_turn.is_some_and(|last| net.env.since(last) < OUT_OF_TURN) {
+            return self.send_hello_soon(net, id);
+        }
+        (hellos.last_out_of_turn, hellos.prompted) = (Some(net.env.now), Some(net.env.now));
+        self.take_hello_turn(net, hosts, id);
+        self.take_findings(net, hosts);
+    }
+
+    /// Leaves the switch a moment to take what has just been decided about the port.
+    pub fn send_hello_soon(&mut self, net: &Net, id: &PortId) {
+        self.discovery.hellos(id).prompted = Some(net.env.now);
+        self.agenda.timers.advance(Timer::Hello(id.clone()), net.env.after(OUT_OF_TURN));
+    }
+
+    /// Has a port take its next turn at once.
+    pub fn resume_hellos(&mut self, net: &Net, id: &PortId) {
+        self.agenda.timers.set(Timer::Hello(id.clone()), net.env.now);
+    }
+
+    /// Sends the port's discovery frame, if it may send any, and sets the time of its next turn.
+    pub(super) fn take_hello_turn(&mut self, net: &mut Net, hosts: &Hosts, id: &PortId) {
+        if !net.ports.contains(id) || !net.fabric.is_ready(&id.switch) {
+            return;
+        }
+        if self.may_send_hello(net, id) {
+            self.discovery.send_hello(net, id);
+        }
+        self.count_unheard(net, hosts, id);
+        // Unevenly, so that the ports do not stay in step.
+        let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
+        let wait = net.ports.burst(id).unwrap_or(usual);
+        self.agenda.timers.set(Timer::Hello(id.clone()), net.env.after(wait));
+    }
+
+    fn may_send_hello(&self, net: &Net, id: &PortId) -> bool {
+        match net.role(id) {
+            _ if net.ports.is_up(id) == Some(false) => false,
+            Role::Blocked => false,
+            Role::Link => true,
+            // A host has no use for these frames but to relay them.
+            Role::Edge | Role::Vetting => {
+                !net.ports.is_barred_from_links(&net.env, id)
+                    && net.ports.penalised_until(&net.env, id).is_none()
+                    && (net.env.defences.discovery == config::Discovery::Lldp
+                        || self.is_sldp_eligible(net, id))
+            }
+        }
+    }
+
+    /// Whether a port may be a link, as far as SLDP can tell. Any other would only give the token
+    /// away to a host.
+    fn is_sldp_eligible(&self, net: &Net, id: &PortId) -> bool {
+        let prompted = self.discovery.ports.get(id).and_then(|hellos| hellos.prompted);
+        self.table.id_at(id).is_some()
+            || prompted.is_some_and(|at| net.env.since(at) < net.env.config.links.sldp.eligible)
+    }
+
+    /// Counts a port's turn against its link, and takes down a link that has long been silent.
+    fn count_unheard(&mut self, net: &mut Net, hosts: &Hosts, from: &PortId) {
+        let Some(id) = self.table.id_at(from).cloned() else { return };
+        // A switch that is out of touch cannot tell us what it hears, but it can still answer.
+        let is_in_touch = id.is_in_touch(&net.fabric);
+        let expects_news = is_in_touch || self.send_standing_challenge(net, from);
+        let heard = self.table.get_mut(&id).and_then(|link| link.heard[id.side(from)].as_mut());
+        let Some(Heard { last, missed }) = heard else { return };
+        *missed = if expects_news { missed.saturating_add(1) } else { 0 };
+        let config = &net.env.config.links;
+        if net.env.since(*last) < config.timeout
+            || config.interval.saturating_mul(missed.saturating_sub(1)) < config.timeout
+        {
+            self.each_check(net, hosts, |check, cx| check.hello_sent(cx, &id));
+        } else if is_in_touch {
+            self.lose_at(net, hosts, from, "its discovery frames no longer arrive");
+        } else {
+            self.lose_at(net, hosts, from, "the switch at its far end no longer answers");
+        }
+    }
+}

@@ -1,0 +1,38 @@
+//! The switches and their ports, as the owners that build on them are given them.
+
+use crate::{
+    config::{Mode, PortId},
+    control::{api::Role, env::Env, fabric::Fabric, ports::Ports},
+};
+
+pub struct Net {
+    pub env: Env,
+    pub fabric: Fabric,
+    pub ports: Ports,
+}
+
+impl Net {
+    pub fn role(&self, id: &PortId) -> Role {
+        self.ports.role(&self.env, id)
+    }
+
+    pub fn mode(&self, id: &PortId) -> Mode {
+        self.ports.mode(&self.env, id)
+    }
+
+    /// Whether the port may hold one MAC and one IPv4 address only.
+    pub fn is_single_host(&self, id: &PortId) -> bool {
+        self.env.defences.locks_ports() && self.mode(id) != Mode::MultiHost
+    }
+
+    /// Whether the port takes addresses from DHCP and the operator only.
+    pub fn is_secure(&self, id: &PortId) -> bool {
+        self.env.defences.locks_ports() && self.mode(id) == Mode::Secure
+    }
+
+    /// Has the switch's locks on a port replaced by ours, whatever it has learned meanwhile.
+    pub fn revoke_locks(&mut self, id: &PortId) {
+        self.ports.set_revoked(id, true);
+        self.fabric.forget_locks(id);
+    }
+}

@@ -1,0 +1,117 @@
+//! The entries and locks that follow from a port's state.
+
+use std::{mem, net::IpAddr};
+
+use super::{Attachment, PORT_RECORD, Ports, Settings, trusts};
+use crate::{
+    config::{PortId, Trust},
+    control::{
+        api::Role,
+        env::Env,
+        fabric::{Fabric, chassis},
+    },
+    pipeline::{
+        Registers,
+        tables::{self, Policy, PortRole},
+    },
+};
+
+/// A DHCP server answers for every client, so its port's meter is this much wider.
+const SERVER_SHARE: u32 = 20;
+
+/// What a port was last programmed as.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum Programmed {
+    #[default]
+    Closed,
+    Edge {
+        trusted: bool,
+    },
+    TreeLink,
+}
+
+impl Ports {
+    /// Stores a port and derives its entries. `locks` and `full` follow from its bindings.
+    /// Says whether the routes to its hosts may have changed.
+    pub fn program(
+        &mut self,
+        env: &mut Env,
+        fabric: &mut Fabric,
+        id: &PortId,
+        locks: Registers,
+        full: bool,
+    ) -> bool {
+        env.store.save(PORT_RECORD, id, self.settings(id).filter(|it| **it != Settings::default()));
+        if !self.contains(id) {
+            let gone = [tables::port_role(id.number, None), tables::port_policy(id.number, None)];
+            fabric.intend(&id.switch, gone);
+            self.stale_floods.insert(id.switch.clone());
+            return false;
+        }
+
+        let role = self.role_entry(env, id, &locks);
+        let policy = Policy {
+            mode: self.mode(env, id),
+            enforced: env.defences.enforced,
+            trust_dhcp: trusts(&env.config, id, Trust::Dhcp),
+            trust_router: trusts(&env.config, id, Trust::Router),
+            full,
+            dhcp_server: env.config.dhcp.as_ref().map(|dhcp| dhcp.server),
+        };
+        let meters = &env.config.meters;
+        let share = if policy.trust_dhcp { SERVER_SHARE } else { 1 };
+        // Twice the burst's rate leaves it room to catch up.
+        let burst = self.burst(id).map_or(0, |gap| (2.0 / gap.as_secs_f64()).ceil() as u32);
+        let entries = [
+            tables::host_meter(id.number, meters.host.saturating_mul(share)),
+            tables::answer_meter(id.number, meters.host),
+            tables::discovery_meter(id.number, meters.discovery.saturating_add(burst)),
+            tables::port_policy(id.number, Some(policy)),
+            tables::port_role(id.number, Some(role)),
+        ];
+        fabric.intend(&id.switch, entries);
+        fabric.intend_locks(env, id, locks);
+
+        let programmed = match role {
+            PortRole::Edge(_) => {
+                Programmed::Edge { trusted: policy.trust_dhcp || policy.trust_router }
+            }
+            PortRole::Link { on_tree: true, .. } => Programmed::TreeLink,
+            _ => Programmed::Closed,
+        };
+        let Some(port) = self.ports.get_mut(id) else { return false };
+        let has_changed = mem::replace(&mut port.programmed, programmed) != programmed;
+        if has_changed {
+            self.stale_floods.insert(id.switch.clone());
+        }
+        has_changed
+    }
+
+    fn role_entry(&self, env: &Env, id: &PortId, locks: &Registers) -> PortRole {
+        match (self.role(env, id), self.ports.get(id).map(|port| &port.attachment)) {
+            (Role::Link, Some(&Attachment::Verified { ref peer, on_tree })) => {
+                let peer_chassis = chassis(&peer.switch);
+                PortRole::Link { on_tree, peer_chassis, peer_port: peer.number }
+            }
+            (Role::Edge, _) => PortRole::Edge(match (locks.mac(), locks.ips().first()) {
+                (Some(mac), Some(&IpAddr::V4(ip))) => Some((mac, ip)),
+                _ => None,
+            }),
+            (Role::Blocked, _) => PortRole::Blocked,
+            _ => PortRole::Vetting,
+        }
+    }
+
+    /// Derives the flood group of each switch whose ports have changed.
+    pub fn program_floods(&mut self, fabric: &mut Fabric) {
+        for name in mem::take(&mut self.stale_floods) {
+            let copies =
+                self.of(&name).into_iter().filter_map(|id| match self.ports.get(&id)?.programmed {
+                    Programmed::Closed => None,
+                    Programmed::Edge { trusted } => Some((id.number, !trusted)),
+                    Programmed::TreeLink => Some((id.number, false)),
+                });
+            fabric.intend(&name, [tables::flood_group(copies)]);
+        }
+    }
+}
