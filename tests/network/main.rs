@@ -6,6 +6,7 @@ mod dhcp;
 mod forwarding;
 mod fuzz;
 mod guard;
+mod invariants;
 mod modes;
 mod moves;
 mod owners;
