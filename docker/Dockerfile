@@ -9,16 +9,14 @@ ARG BASE=debian:bookworm-slim
 # The image that has the testbed's switch.
 ARG SWITCH=own
 
+# Without the files that the compiler does not read, so that a change to one compiles nothing again.
+FROM ${BASE} AS source
+COPY . /src
+RUN cd /src && rm -rf README.md compose.yaml docker docs testbed tests
+
 FROM ${BUILDER} AS build
 WORKDIR /src
-# Only what the compiler reads, so that a changed topology compiles nothing again.
-COPY Cargo.toml Cargo.lock build.rs ./
-COPY benches benches
-COPY build build
-COPY fuzz fuzz
-COPY p4src p4src
-COPY proto proto
-COPY src src
+COPY --from=source /src .
 # Linked statically, because a switch's image may have an older C library.
 RUN RUSTFLAGS="-C target-feature=+crt-static" \
     cargo install --locked --target host-tuple --path . --root /out
