@@ -12,6 +12,7 @@ use std::ops::Range;
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::{
     config::{LinkCheck, Use},
+    control::api::Event,
     testbed::Host,
 };
 
@@ -73,6 +74,8 @@ impl World {
         net.settle().unwrap();
         net.greet();
         assert!(net.reaches("h1", "fe80::ff:fe00:3") && net.reaches("h2", "fe80::ff:fe00:3"));
+        // An address is protected once its owner's row is in the switches.
+        net.run(20 * MILLISECOND);
         ATTACKERS.iter().for_each(|host| net.tap(host).unwrap());
         Self {
             net,
@@ -89,6 +92,13 @@ impl World {
 
     fn tell(&mut self, what: String) {
         self.story.push(format!("{:?}: {what}", self.net.now()));
+    }
+
+    /// Takes the events since the last call, and adds them to the story.
+    fn take_events(&mut self) -> Vec<Event> {
+        let events = self.net.take_events();
+        self.story.extend(events.iter().map(|it| format!("    {:?} {}", it.port, it.message)));
+        events
     }
 
     fn port_of(&self, host: &str) -> PortId {
@@ -217,8 +227,9 @@ impl World {
     fn move_roamer(&mut self) -> Outcome {
         let (from, to) = (self.port_of("h2"), self.port_of("x2"));
         self.tell(format!("h2 moves from {from} to {to}, and x2 takes its place"));
+        // A claim that is open as a host's port goes down succeeds, as the threat model says.
         self.net.stop_relays();
-        self.net.run(20 * MILLISECOND);
+        self.net.run(SECOND);
         for host in ATTACKERS.into_iter().chain(["h2"]) {
             self.net.ask(Request::Unlock { port: self.port_of(host) });
         }
@@ -235,6 +246,10 @@ impl World {
 
     fn bind_roamer(&mut self) {
         self.tell("the operator binds h2".into());
+        // A binding adds to what the MAC has, which an attacker may have taken in its name.
+        if self.roamer == Roamer::Exposed {
+            self.net.ask(Request::Unlock { port: self.port_of("h2") });
+        }
         let ips = vec![ip("10.0.0.2"), ip("fe80::ff:fe00:2")];
         self.net.ask(Request::Bind { port: self.port_of("h2"), mac: mac(2), ips });
         ["h1", "h2", "h3"].iter().for_each(|host| self.net.flush_neighbours(host).unwrap());
@@ -257,6 +272,7 @@ fn every_rule_holds_after_every_step() {
     for seed in seeds() {
         let mut world = World::new(seed);
         if let Err(broken) = world.run() {
+            world.take_events();
             panic!("{}\nseed {seed} breaks {broken}", world.story.join("\n"));
         }
     }

@@ -55,9 +55,7 @@ impl World {
     }
 
     pub(super) fn check_rules(&mut self) -> Outcome {
-        let events = self.net.take_events();
-        let told = events.iter().filter(|event| event.kind != "drop");
-        self.story.extend(told.map(|event| format!("    {:?} {}", event.port, event.message)));
+        let events = self.take_events();
         self.events_are_bounded(&events)?;
         self.retrying_does_not_pay()?;
         if self.controller_runs {
