@@ -12,7 +12,7 @@ pub fn prefix(length: u32, width: u32) -> u128 {
 }
 
 /// The `width` (1 to 128) bits at bit `offset`, which must lie within `bytes`.
-#[inline]
+#[inline(always)]
 pub fn read(bytes: &[u8], offset: usize, width: u32) -> u128 {
     let (rest, skip) = (&bytes[offset / 8..], offset as u32 % 8);
     if skip + width <= 64
@@ -25,6 +25,12 @@ pub fn read(bytes: &[u8], offset: usize, width: u32) -> u128 {
     {
         return u128::from_be_bytes(*word) << skip >> (128 - width);
     }
+    read_bytewise(rest, skip, width)
+}
+
+/// For a field that is near the end of `rest`, or that touches 17 bytes.
+#[inline(never)]
+fn read_bytewise(rest: &[u8], skip: u32, width: u32) -> u128 {
     let (whole, tail) = ((skip + width) as usize / 8, (skip + width) % 8);
     let mut value = rest[..whole].iter().fold(0u128, |value, &byte| value << 8 | u128::from(byte));
     if tail > 0 {

@@ -71,6 +71,7 @@ impl Clone for Pipeline {
 }
 
 impl Forwarder<'_> {
+    #[inline]
     pub fn receive(
         &mut self,
         port: u16,

@@ -33,7 +33,7 @@ struct Group {
 }
 
 impl Group {
-    #[inline]
+    #[inline(always)]
     fn find(&self, key: &[u128]) -> Option<&Arc<Entry>> {
         if let [word] = key {
             return match halves(word & self.mask[0]) {
@@ -118,7 +118,7 @@ impl Entries {
         Self { default, groups: Vec::new(), count: 0, shared, reads, unabridged }
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn lookup(&self, key: &[u128]) -> Option<&Call> {
         Some(&self.groups.iter().find_map(|group| group.find(key))?.call)
     }

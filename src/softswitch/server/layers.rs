@@ -14,6 +14,7 @@ pub struct Layers {
 }
 
 impl Layers {
+    #[inline]
     pub fn find(frame: &[u8]) -> Option<Self> {
         let mut network = 14;
         while matches!(word(frame, network - 2)?, 0x8100 | 0x88a8) {
@@ -37,6 +38,7 @@ impl Layers {
     }
 
     /// Where the payload of a TCP segment begins.
+    #[inline]
     pub fn tcp_payload(self, frame: &[u8]) -> Option<usize> {
         let length = usize::from(frame.get(self.transport + 12)? >> 4) * 4;
         let start = self.transport + length;
@@ -85,9 +87,15 @@ pub fn fill_checksum(bytes: &mut [u8], offset: usize) -> Option<()> {
 }
 
 /// RFC 1071's sum in our own byte order, with the carries left for [`fold`] so that it vectorises.
+#[inline]
 fn sum(bytes: &[u8]) -> u64 {
-    let ((words, rest), mut last) = (bytes.as_chunks(), [0; 4]);
-    last[..rest.len()].copy_from_slice(rest);
+    let (words, rest) = bytes.as_chunks();
+    let last = match *rest {
+        [a, b, c] => [a, b, c, 0],
+        [a, b] => [a, b, 0, 0],
+        [a] => [a, 0, 0, 0],
+        _ => [0; 4],
+    };
     let value = |word: &[u8; 4]| u64::from(u32::from_ne_bytes(*word));
     words.iter().map(value).sum::<u64>() + value(&last)
 }
@@ -99,10 +107,12 @@ fn fold(mut sum: u64) -> u16 {
     sum as u16
 }
 
+#[inline]
 pub fn word(frame: &[u8], at: usize) -> Option<u16> {
     Some(u16::from_be_bytes(*frame.get(at..)?.first_chunk()?))
 }
 
+#[inline]
 pub fn set_word(frame: &mut [u8], at: usize, value: u16) {
-    frame[at..at + 2].copy_from_slice(&value.to_be_bytes());
+    [frame[at], frame[at + 1]] = value.to_be_bytes();
 }

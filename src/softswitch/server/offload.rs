@@ -39,6 +39,7 @@ impl Segmentation {
 }
 
 impl Offload {
+    #[inline]
     pub fn parse(header: &[u8; HEADER_BYTES]) -> Self {
         let word = |at: usize| u16::from_ne_bytes([header[at], header[at + 1]]);
         let segmentation = Segmentation { kind: header[1], payload_bytes: word(4) };
@@ -54,6 +55,7 @@ impl Offload {
     }
 
     /// Gives `each` the frames for the pipeline. `None` if the request makes no sense.
+    #[inline]
     pub fn resolve(
         self,
         frame: &mut [u8],
@@ -85,6 +87,7 @@ impl Offload {
 }
 
 /// The header to send `frame` with.
+#[inline]
 pub fn header(frame: &[u8], segmentation: Option<Segmentation>) -> [u8; HEADER_BYTES] {
     let for_tcp = |Segmentation { kind, payload_bytes }| {
         let layers = Layers::find(frame).filter(|layers| layers.protocol == TCP)?;

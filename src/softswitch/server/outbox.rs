@@ -21,6 +21,7 @@ pub struct Outbox {
 }
 
 impl Outbox {
+    #[inline]
     pub fn add(&mut self, output: Output, segmentation: Option<Segmentation>) {
         match output {
             Output::Frame { port, frame } => self.add_frame(port, frame, segmentation),

@@ -168,12 +168,14 @@ impl AsFd for Socket {
 }
 
 impl Ring {
+    #[inline]
     pub fn has_frame(&self) -> bool {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 
     /// Passes the next frame, as it was on the wire, to `take`. False if there is none.
     /// `spare` has room for [`LARGEST_MESSAGE`].
+    #[inline]
     pub fn receive(&mut self, spare: &mut [u8], take: impl FnOnce(&mut [u8], Offload)) -> bool {
         if !self.has_frame() {
             return false;

@@ -30,6 +30,7 @@ pub struct Train {
 }
 
 impl Train {
+    #[inline]
     pub fn start(frame: &[u8]) -> Option<Self> {
         let layers = Layers::find(frame)?;
         let headers = layers.tcp_payload(frame)?;
@@ -69,10 +70,11 @@ impl Train {
         let sequence = &mut expected[tcp + SEQUENCE..][..4];
         let first = u32::from_be_bytes([sequence[0], sequence[1], sequence[2], sequence[3]]);
         let offset = u32::from(number) * self.size as u32;
-        sequence.copy_from_slice(&first.wrapping_add(offset).to_be_bytes());
+        [sequence[0], sequence[1], sequence[2], sequence[3]] =
+            first.wrapping_add(offset).to_be_bytes();
         expected[tcp + FLAGS] |= frame[tcp + FLAGS] & PUSH;
-        let checksum = tcp + TCP_CHECKSUM..tcp + TCP_CHECKSUM + 2;
-        expected[checksum.clone()].copy_from_slice(&frame[checksum]);
+        let checksum = tcp + TCP_CHECKSUM;
+        [expected[checksum], expected[checksum + 1]] = [frame[checksum], frame[checksum + 1]];
         *expected == frame[..self.headers] && self.layers.checksum_holds(frame)
     }
 
