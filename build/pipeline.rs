@@ -13,7 +13,7 @@ mod sources;
 
 const ROOT: &str = "p4src";
 const ALLOW_STALE: &str = "SECAP_ALLOW_STALE";
-/// From this ID on, registers belong to the control channel; see `registers.p4`.
+/// From this ID on, the controller has no use for a register; see `registers.p4`.
 const FIRST_UNNAMED_REGISTER: u32 = 64;
 
 pub fn generate(pool: &DescriptorPool) -> Result<()> {

@@ -1,6 +1,8 @@
 // Picks out the addresses that a frame speaks for, into `meta.mac` and `meta.value`, and denies
 // those that no host can have. `meta.value` stays zero where there is no IP address to check.
 
+#define NAMES_A_MAC(option) (option.isValid() && (option.type == 1 || option.type == 2))
+
 control Addresses(in headers_t hdr, inout meta_t meta) {
     bit<32> ipv4;
 
@@ -8,6 +10,15 @@ control Addresses(in headers_t hdr, inout meta_t meta) {
         meta.mac = hdr.ethernet.src;
         if (meta.mac == 0 || meta.mac[40:40] == 1) {
             DENY(MAC_INVALID)
+        }
+        if (meta.kind == Kind.ARP) {
+            meta.claimed = hdr.arp.sender_mac;
+        } else if (NAMES_A_MAC(hdr.nd_option0)) {
+            meta.claimed = hdr.nd_option0.value;
+        } else if (NAMES_A_MAC(hdr.nd_option1)) {
+            meta.claimed = hdr.nd_option1.value;
+        } else {
+            meta.claimed = meta.mac;
         }
 
         if (meta.kind == Kind.MALFORMED) {
@@ -37,7 +48,9 @@ control Addresses(in headers_t hdr, inout meta_t meta) {
                 meta.starting = ipv4 == 0 && hdr.arp.operation == 1 && hdr.arp.target_ip != 0;
             } else {
                 ipv4 = hdr.ipv4.src;
-                meta.starting = ipv4 == 0 && meta.kind == Kind.DHCP_REQUEST;
+                // RFC 2131 4.1 and RFC 3376 4.2.13.
+                meta.starting = ipv4 == 0 && (meta.kind == Kind.DHCP_REQUEST
+                    || (meta.kind == Kind.LISTENER_REPORT && hdr.ipv4.dst[31:28] == 0xe));
             }
             // This network, loopback, multicast or broadcast (RFC 1122 3.2.1.3).
             if (ipv4[31:24] != 0 && ipv4[31:24] != 127 && ipv4[31:28] != 0xe

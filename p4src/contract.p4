@@ -14,6 +14,8 @@ const bit<24> PROBE_OUI = 0x025345;
 // A locally administered company ID, which marks our TLV in LLDP.
 const bit<24> SECAP_OUI = 0x0a5345;
 const bit<16> SLDP_TYPE = 0xabcd;
+// The EtherType of the controller's loop probes: IEEE 802's second one for local use.
+const bit<16> LOOP_TYPE = 0x88b6;
 
 const bit<16> FLOOD_GROUP = 1;
 // The instance of a flooded copy that is bound for an untrusted edge port.
@@ -67,6 +69,12 @@ enum bit<8> Reason {
     SLDP_TOKEN = 26
 }
 
+// More reasons, which the enum above cannot gain without breaking programs that match on it.
+const bit<8> REASON_STORM = 27;
+const bit<8> REASON_BPDU = 28;
+// Added to the reason in a report, for a frame that a port in monitor mode has let pass.
+const bit<8> LET_PASS = 128;
+
 // What a packet-out asks for.
 enum bit<8> Op {
     NONE = 0,
@@ -91,7 +99,7 @@ enum bit<8> Cause {
     LEARN = 3,
     // DHCP, or ARP for the DHCP server: 1 if it is also a LEARN, the source MAC, the IP address.
     SERVICE = 4,
-    // An answer to the controller's question whether a host is still there.
+    // An answer to the controller's question whether a host is still there; or a loop probe.
     PROBE_ANSWER = 5,
     // Discovery in our format: the Variance, its round, and S*sum(x^2) - sum(x)^2.
     DISCOVERY = 6,

@@ -78,7 +78,7 @@ control ToController(inout headers_t hdr, inout meta_t meta, inout standard_meta
         if (meta.cause == Cause.REGISTERS) {
             meta.value = (bit<128>)(std.egress_global_timestamp - std.ingress_global_timestamp);
         } else {
-            if (meta.cause == Cause.DROP || meta.cause == Cause.BOUNCE
+            if ((meta.cause == Cause.DROP && meta.detail < LET_PASS) || meta.cause == Cause.BOUNCE
                     || meta.cause == Cause.STRANGER) {
                 length = 14;
             } else if (meta.cause == Cause.NEIGHBOUR) {

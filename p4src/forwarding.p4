@@ -25,12 +25,26 @@ control Forwarding(in headers_t hdr, inout meta_t meta, inout standard_metadata_
         size = 65536;
     }
 
+    // Broadcasts, multicasts and frames for unknown destinations, as they enter the network.
+    @name(".storm_meter")
+    meter(PORTS, MeterType.packets) storm_meter;
+
+    bit<2> colour;
+
     apply {
         if (route.apply().miss) {
             mark_to_drop(std);
             // A probe's destination has no route, so routed frames never pay for this.
             if (ON_LINK) {
                 LinkProbe.apply(hdr, meta, std);
+            } else {
+                storm_meter.execute_meter((bit<32>)std.ingress_port, colour);
+                if (colour == V1MODEL_METER_COLOR_RED) {
+                    meta.cleared = false;
+                    meta.reason = (Reason)REASON_STORM;
+                    meta.port = std.ingress_port;
+                    meta.mac = hdr.ethernet.src;
+                }
             }
             if (meta.cleared) {
                 if (announced.apply().hit) {

@@ -163,23 +163,25 @@ struct headers_t {
 // What the parser found. It names a checkable kind only once it has read all of it.
 enum bit<8> Kind {
     MALFORMED = 0,
-    // Or SLDP.
-    LLDP = 1,
-    ENCAPSULATED = 2,
+    ENCAPSULATED = 1,
     // No IP address inside.
-    OTHER = 3,
-    ARP = 4,
-    IPV4 = 5,
-    IPV6 = 6,
-    DHCP_REQUEST = 7,
-    DHCP_REPLY = 8,
+    OTHER = 2,
+    IPV4 = 3,
+    IPV6 = 4,
+    DHCP_REQUEST = 5,
+    DHCP_REPLY = 6,
     // Router advertisements and redirects, of either family.
-    FROM_ROUTER = 9,
-    ROUTER_SOLICITATION = 10,
-    NEIGHBOUR_SOLICITATION = 11,
-    NEIGHBOUR_ADVERTISEMENT = 12,
-    LISTENER_REPORT = 13,
-    HIDDEN_ND = 14
+    FROM_ROUTER = 7,
+    ROUTER_SOLICITATION = 8,
+    // Or any IGMP.
+    LISTENER_REPORT = 9,
+    HIDDEN_ND = 10,
+    // Or SLDP. This kind and those after it are looked at even on a link.
+    LLDP = 11,
+    LOOP_PROBE = 12,
+    ARP = 13,
+    NEIGHBOUR_SOLICITATION = 14,
+    NEIGHBOUR_ADVERTISEMENT = 15
 }
 
 enum bit<3> Role {
@@ -250,3 +252,6 @@ struct meta_t {
 
 // Records the first reason to drop the frame, among those that the port's policy enforces.
 #define DENY(why) if (meta.reason == Reason.NONE && ENFORCED(why)) { meta.reason = Reason.why; }
+
+// Without the bit of Reason.NONE, the source checks count a frame and let it pass.
+#define MONITORING (!ENFORCED(NONE))

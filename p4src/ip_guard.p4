@@ -1,38 +1,40 @@
 // The IP address that a frame speaks for, which is in `meta.value`: one IPv4 lock and several
 // IPv6 locks a port, and never an address that is owned elsewhere.
 
-control IpGuard(in headers_t hdr, inout meta_t meta, inout bool lock_it, inout bit<32> slot) {
-    Owner owner = Owner.NOBODY;
-    bool allowed = false;
+// What the configuration lets a port do with an address that it does not own.
+enum bit<2> Grant {
+    NONE = 0,
+    SHARED = 1,
+    ROUTED = 2,
+    AUTOCONFIGURED = 3
+}
+
+control IpGuard(in headers_t hdr, inout meta_t meta, in Owner owner, inout bool lock_it,
+                inout bit<32> slot) {
+    Grant grant = Grant.NONE;
+    // The frame says that the address is its sender's own, and is not merely passing through.
+    bool claims;
+    bool learns;
     // The port's locks hold this address; or have room for it.
     bool held = false;
     bool room = false;
     ip_t cell;
     bit<32> ipv4;
 
-    // The host's MAC is kept for a controller that takes over with no store of its own.
-    @name(".ip_at") @noWarn("unused")
-    action ip_at(port_t port, @format(MAC_ADDRESS) mac_t mac) {
-        owner = port == meta.port ? Owner.HERE : Owner.ELSEWHERE;
-    }
-
-    @name(".owned_ip")
-    table owned_ip {
-        key = { meta.value: exact @name("ip") @format(IPV6_ADDRESS); }
-        actions = { ip_at; @defaultonly NoAction; }
-        const default_action = NoAction();
-        size = 262144;
-    }
-
     @name(".shared")
     action shared() {
-        allowed = true;
+        grant = Grant.SHARED;
     }
 
-    // A router may forward for a whole prefix, but not for a host that we know to be elsewhere.
     @name(".routed")
     action routed() {
-        allowed = owner == Owner.NOBODY;
+        grant = Grant.ROUTED;
+    }
+
+    // Even a secure port may lock to it.
+    @name(".autoconfigured")
+    action autoconfigured() {
+        grant = Grant.AUTOCONFIGURED;
     }
 
     @name(".granted_ip")
@@ -41,9 +43,9 @@ control IpGuard(in headers_t hdr, inout meta_t meta, inout bool lock_it, inout b
             meta.port: exact @name("port");
             meta.value: lpm @name("ip") @format(IPV6_ADDRESS);
         }
-        actions = { shared; routed; @defaultonly NoAction; }
+        actions = { shared; routed; autoconfigured; @defaultonly NoAction; }
         const default_action = NoAction();
-        size = 4096;
+        size = 65536;
     }
 
     // An advertisement is checked by its target; this checks a source that differs from it.
@@ -83,34 +85,47 @@ control IpGuard(in headers_t hdr, inout meta_t meta, inout bool lock_it, inout b
             }
         }
 
-        owned_ip.apply();
         if (owner != Owner.HERE) {
             granted_ip.apply();
-            if (allowed) {
+            // No router forwards from a link-local address.
+            claims = meta.kind == Kind.ARP || hdr.nd.isValid() || meta.kind == Kind.FROM_ROUTER
+                || meta.value[127:118] == 0x3fa;
+            if (grant == Grant.SHARED) {
                 meta.value = 0;
+            } else if (grant == Grant.ROUTED) {
+                // A trusted router forwards between this network's own hosts too. What a port
+                // claims within its prefixes, it comes to own, with no lock.
+                if (owner == Owner.ELSEWHERE && (claims || meta.trust_router == 0)) {
+                    DENY(IP_OWNED)
+                } else if (claims && meta.full == 0) {
+                    meta.unconfirmed = true;
+                } else {
+                    meta.value = 0;
+                }
             } else if (meta.mode == Mode.SECURE && meta.kind == Kind.DHCP_REQUEST
                     && meta.cause == Cause.SERVICE && owner == Owner.NOBODY
                     && meta.value[127:64] == 0xfe80000000000000) {
                 // A DHCPv6 client has only its link-local address to ask from.
             } else {
+                learns = meta.mode == Mode.OPEN || grant == Grant.AUTOCONFIGURED;
                 if (meta.mode == Mode.MULTI_HOST) {
                     room = true;
-                } else if (meta.mode == Mode.OPEN && hdr.ipv6.isValid()) {
+                } else if (learns && hdr.ipv6.isValid()) {
                     scan_ipv6_locks();
-                } else if (meta.mode == Mode.OPEN) {
+                } else if (learns) {
                     read_ipv4_lock();
                 }
 
                 if (!held && !room && meta.kind == Kind.ARP) {
                     DENY(ARP_SPOOF)
-                } else if (!held && !room && (meta.mode == Mode.SECURE || !hdr.ipv6.isValid())) {
+                } else if (!held && !room && (!learns || !hdr.ipv6.isValid())) {
                     DENY(IP_SPOOF)
                 } else if (owner == Owner.ELSEWHERE) {
                     DENY(IP_OWNED)
                 } else if (meta.full == 1 || (!held && !room)) {
                     DENY(PORT_FULL)
                 } else {
-                    lock_it = meta.mode == Mode.OPEN && !held;
+                    lock_it = meta.mode != Mode.MULTI_HOST && learns && !held;
                 }
                 meta.unconfirmed = true;
             }

@@ -9,10 +9,25 @@ const bit<24> CHASSIS_IS_MAC = 0x020704;
 // An organisation's TLV of 48 bytes.
 const bit<16> OUR_TLV = 0xfe30;
 
-control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
-    @name(".discovery_meter")
-    meter(PORTS, MeterType.packets) discovery_meter;
+meter(PORTS, MeterType.packets) discovery_meter;
 
+// A loop probe is never forwarded, so one that arrives has come round outside our switches. A port
+// that is closed for a loop goes on reporting them, which shows that the loop is still there.
+control LoopProbe(inout meta_t meta) {
+    bit<2> colour;
+
+    apply {
+        meta.reason = Reason.NONE;
+        if (meta.role == Role.EDGE || meta.role == Role.BLOCKED) {
+            discovery_meter.execute_meter((bit<32>)meta.port, colour);
+            if (colour != V1MODEL_METER_COLOR_RED) {
+                meta.cause = Cause.PROBE_ANSWER;
+            }
+        }
+    }
+}
+
+control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     bit<8> seen;
     bit<2> colour;
     // SLDP has no sequence, and LLDP no token.

@@ -1,23 +1,9 @@
 // The source MAC: one lock a port, and never an address that is owned elsewhere.
 
-control MacGuard(inout meta_t meta, inout bool lock_it) {
-    Owner owner = Owner.NOBODY;
+control MacGuard(inout meta_t meta, in Owner owner, inout bool lock_it) {
     mac_t locked = 0;
 
-    @name(".mac_at")
-    action mac_at(port_t port) {
-        owner = port == meta.port ? Owner.HERE : Owner.ELSEWHERE;
-    }
-
-    @name(".owned_mac")
-    table owned_mac {
-        key = { meta.mac: exact @name("mac") @format(MAC_ADDRESS); }
-        actions = { mac_at; @defaultonly NoAction; }
-        const default_action = NoAction();
-        size = 65536;
-    }
-
-    // Virtual routers' addresses, which move between the ports that share them.
+    // MACs that move freely between ports: a virtual router's, and those of a group's hosts.
     @name(".shared_mac")
     table shared_mac {
         key = {
@@ -26,11 +12,10 @@ control MacGuard(inout meta_t meta, inout bool lock_it) {
         }
         actions = { NoAction; }
         const default_action = NoAction();
-        size = 1024;
+        size = 65536;
     }
 
     apply {
-        owned_mac.apply();
         if (owner != Owner.HERE) {
             if (meta.mode != Mode.MULTI_HOST) {
                 mac_lock.read(locked, (bit<32>)meta.port);

@@ -125,6 +125,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
             0x88cc: lldp;
             ON_TAG(tag1)
             SLDP_TYPE: sldp;
+            LOOP_TYPE: loop_probe;
             // A length, not a type; or LLC in a jumbo frame.
             0x0000 &&& 0xfc00: llc_frame;
             0x0400 &&& 0xfe00: llc_frame;
@@ -210,6 +211,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
             (NO_OPTIONS, 0 &&& 0xffe0, _): ipv4_short;
             (NO_OPTIONS, _, STARTS(17)): udp4_port;
             (NO_OPTIONS, _, STARTS(1)): icmp4_type;
+            (NO_OPTIONS, _, STARTS(2)): is_listener_report;
             (NO_OPTIONS, _, _): is_ipv4;
             (0x4600 &&& 0xfe00, _, _): ipv4_options;
             (0x4800 &&& 0xf800, _, _): ipv4_options;
@@ -233,6 +235,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
         transition select(hdr.ipv4.id_to_checksum) {
             STARTS(17): udp4;
             STARTS(1): icmp4;
+            STARTS(2): is_listener_report;
             default: is_ipv4;
         }
     }
@@ -387,6 +390,7 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 #define FOUND(name, found) state name { meta.kind = Kind.found; transition accept; }
     FOUND(other, OTHER)
     FOUND(sldp, LLDP)
+    FOUND(loop_probe, LOOP_PROBE)
     FOUND(encapsulated, ENCAPSULATED)
     FOUND(is_arp, ARP)
     FOUND(is_ipv4, IPV4)

@@ -15,7 +15,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     @name(".link") @noWarn("unused")
     action link(bit<1> off_tree, @format(MAC_ADDRESS) mac_t peer_chassis, port_t peer_port) {
         meta.role = off_tree == 1 ? Role.SPARE_LINK : Role.LINK;
-        meta.cleared = hdr.ethernet.isValid() && meta.kind != Kind.LLDP;
+        meta.cleared = hdr.ethernet.isValid() && (bit<8>)meta.kind < (bit<8>)Kind.LLDP;
     }
 
     action close(Role role) {
@@ -33,6 +33,12 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
         close(Role.BLOCKED);
     }
 
+    // Closed for a loop. A controller that takes over keeps a block, but not this.
+    @name(".looped")
+    action looped() {
+        close(Role.BLOCKED);
+    }
+
     @name(".unconfigured")
     action unconfigured() {
         close(Role.UNCONFIGURED);
@@ -41,7 +47,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     @name(".port_role")
     table port_role {
         key = { std.ingress_port: exact @name("port"); }
-        actions = { edge; link; vetting; blocked; @defaultonly unconfigured; }
+        actions = { edge; link; vetting; blocked; looped; @defaultonly unconfigured; }
         const default_action = unconfigured();
         size = PORTS;
     }

@@ -1,7 +1,5 @@
 // The rules of ARP, neighbour discovery and DHCP, and who may act as a router or a server.
 
-#define NAMES_A_MAC(option) (option.isValid() && (option.type == 1 || option.type == 2))
-
 control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
     mac_t locked;
 
@@ -14,22 +12,15 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
         }
         actions = { NoAction; }
         const default_action = NoAction();
-        size = 1024;
+        size = 65536;
     }
 
     apply {
-        meta.claimed = meta.mac;
         if (meta.kind == Kind.ARP) {
-            meta.claimed = hdr.arp.sender_mac;
             if (meta.dhcp_server != 0 && hdr.arp.target_ip == meta.dhcp_server) {
                 meta.cause = Cause.SERVICE;
             }
         } else if (hdr.nd.isValid()) {
-            if (NAMES_A_MAC(hdr.nd_option0)) {
-                meta.claimed = hdr.nd_option0.value;
-            } else if (NAMES_A_MAC(hdr.nd_option1)) {
-                meta.claimed = hdr.nd_option1.value;
-            }
             // Two would let one hide the other; RFC 4861 7.1.1 allows none from `::`.
             if ((NAMES_A_MAC(hdr.nd_option0) && (meta.starting || NAMES_A_MAC(hdr.nd_option1)))
                     || (NAMES_A_MAC(hdr.nd_option1) && meta.starting)) {
@@ -48,12 +39,15 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
             meta.cause = Cause.SERVICE;
         } else if (meta.kind == Kind.DHCP_REQUEST
                 && (meta.trust_dhcp == 0 || meta.starting || hdr.ethernet.dst == CONTROLLER_MAC)) {
-            // Between trusted ports it is a relay's traffic. From a client it is for itself only.
+            // Between trusted ports it is a relay's traffic. A client asks for itself only; where a
+            // port has several, the controller knows which they are.
             if (hdr.dhcp.isValid()
-                    && (hdr.dhcp.op_htype_hlen != 0x010106 || hdr.dhcp.client_mac != meta.mac
-                        || hdr.dhcp.relay_ip != 0
-                        || (hdr.dhcp.client_ip != hdr.ipv4.src && !meta.starting
-                            && hdr.dhcp.client_ip != 0))) {
+                    && (hdr.dhcp.op_htype_hlen != 0x010106
+                        || (meta.trust_dhcp == 0 && hdr.dhcp.relay_ip != 0)
+                        || (meta.trust_dhcp == 0 && meta.mode != Mode.MULTI_HOST
+                            && (hdr.dhcp.client_mac != meta.mac
+                                || (hdr.dhcp.client_ip != hdr.ipv4.src && !meta.starting
+                                    && hdr.dhcp.client_ip != 0))))) {
                 DENY(DHCP_CLIENT)
             }
             meta.cause = Cause.SERVICE;

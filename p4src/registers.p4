@@ -33,8 +33,10 @@
 // When each link port may next report an unknown source.
 @id(34) register<bit<48>>(PORTS) stranger_quiet_until;
 
-// IDs from 64 belong to the control channel, and the controller has no name for them.
+// From ID 64 on, the controller has no name for a register.
 // The bytes of reports sent, the count at which they stop, and the count at each port's last.
 @id(64) register<bit<64>>(1) reports_sent;
 @id(65) register<bit<64>>(1) reports_limit;
 @id(66) register<bit<64>>(PORTS) last_report;
+// When monitor mode may next report the addresses that hash to each cell.
+@id(67) register<bit<48>>(4096) witness_quiet_until;

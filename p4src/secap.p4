@@ -17,7 +17,7 @@
 
 control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     apply {
-        // A link's frames and a confirmed host's plain IPv4 are cleared here.
+        // Most of a link's frames and a confirmed host's plain IPv4 are cleared here.
         PortRole.apply(hdr, meta, std);
         if (!meta.cleared) {
             if (hdr.packet_out.isValid()) {
@@ -25,21 +25,24 @@ control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_meta
                 exit;
             }
             PortPolicy.apply(hdr, meta, std);
-            if (meta.reason == Reason.NONE) {
+            if (meta.kind == Kind.LOOP_PROBE) {
+                LoopProbe.apply(meta);
+            } else if (meta.reason == Reason.VETTING) {
+                LinkProbe.apply(hdr, meta, std);
+            } else if (meta.reason == Reason.NONE) {
                 if (meta.kind == Kind.LLDP) {
                     LinkDiscovery.apply(hdr, meta, std);
                 } else {
                     SourceGuard.apply(hdr, meta, std);
                 }
-            } else if (meta.reason == Reason.VETTING) {
-                LinkProbe.apply(hdr, meta, std);
-            }
-            Verdict.apply(meta, std);
-            if (!meta.cleared) {
-                exit;
             }
         }
-        Forwarding.apply(hdr, meta, std);
+        if (meta.cleared) {
+            Forwarding.apply(hdr, meta, std);
+        }
+        if (!meta.cleared || meta.reason != Reason.NONE) {
+            Verdict.apply(meta, std);
+        }
     }
 }
 

@@ -2,6 +2,7 @@
 // All checks run before any register is written: a dropped frame teaches nothing.
 
 #include "addresses.p4"
+#include "ownership.p4"
 #include "mac_guard.p4"
 #include "protocol_guard.p4"
 #include "ip_guard.p4"
@@ -14,6 +15,8 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
     meter(PORTS, MeterType.packets) answer_meter;
 
     bit<32> port = (bit<32>)meta.port;
+    Owner mac_owner = Owner.NOBODY;
+    Owner ip_owner = Owner.NOBODY;
     bool lock_mac = false;
     bool lock_ip = false;
     bit<32> slot = 0;
@@ -23,8 +26,24 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
         meta.starting = false;
         meta.unconfirmed = false;
         meta.metered = false;
+        // A bridge does not forward these. The first is spanning tree's, which Cisco's copies.
+        if (hdr.ethernet.dst == 0x0180c2000000 || hdr.ethernet.dst == 0x01000ccccccd) {
+            if (meta.enforced[REASON_BPDU:REASON_BPDU] == 1) {
+                meta.reason = (Reason)REASON_BPDU;
+            }
+        } else if (hdr.ethernet.dst[47:4] == 0x0180c200000) {
+            DENY(RESERVED_DESTINATION)
+        }
         Addresses.apply(hdr, meta);
-        if ((meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT && hdr.ethernet.dst == CONTROLLER_MAC)
+        Ownership.apply(meta, ON_LINK ? meta.claimed : meta.mac, mac_owner, ip_owner);
+        if (ON_LINK) {
+            // Its own port has checked it, unless it comes from a host on a bridge within the link.
+            // Such a host's MAC is nobody's, so it cannot point an owned address at itself.
+            meta.reason = Reason.NONE;
+            if (mac_owner == Owner.NOBODY && ip_owner != Owner.NOBODY && !MONITORING) {
+                meta.reason = meta.kind == Kind.ARP ? Reason.ARP_SPOOF : Reason.ND_LINK_LAYER;
+            }
+        } else if ((meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT && hdr.ethernet.dst == CONTROLLER_MAC)
                 || (meta.kind == Kind.ARP && hdr.arp.operation == 2
                     && (hdr.ethernet.dst == CONTROLLER_MAC
                         || (hdr.ethernet.dst[47:24] == PROBE_OUI && hdr.arp.target_ip == 0)))) {
@@ -32,14 +51,10 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
             meta.cause = Cause.PROBE_ANSWER;
             meta.metered = true;
         } else {
-            MacGuard.apply(meta, lock_mac);
+            MacGuard.apply(meta, mac_owner, lock_mac);
             ProtocolGuard.apply(hdr, meta);
             if (meta.value != 0) {
-                IpGuard.apply(hdr, meta, lock_ip, slot);
-            }
-            // A bridge does not forward these, though it may let spanning tree through.
-            if (hdr.ethernet.dst[47:4] == 0x0180c200000 && hdr.ethernet.dst[3:0] != 0) {
-                DENY(RESERVED_DESTINATION)
+                IpGuard.apply(hdr, meta, ip_owner, lock_ip, slot);
             }
         }
 
@@ -74,6 +89,10 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
                     clone_preserving_field_list(CloneType.I2E, REPORT_SESSION, REPORT_FIELDS);
                 }
             }
+        } else if (MONITORING && meta.reason != Reason.RESERVED_DESTINATION
+                && meta.reason != Reason.RATE_LIMIT) {
+            meta.cause = Cause.NONE;
+            meta.cleared = true;
         }
     }
 }

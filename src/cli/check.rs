@@ -7,7 +7,7 @@ use clap::Subcommand;
 
 use super::{Global, print};
 use crate::{
-    config::Config,
+    config::Settings,
     doctor::{self, Finding, Outcome},
 };
 
@@ -27,7 +27,7 @@ impl Command {
     pub fn run(self, global: &Global) -> Result<ExitCode> {
         match self {
             Self::Check { file } => {
-                let config = Config::load(&file)?;
+                let config = Settings::load(&file)?;
                 print::warnings(config.warnings());
                 global
                     .show(&config, |all| print::line(serde_saphyr::to_string(all)?.trim_end()))?;

@@ -11,6 +11,7 @@ mod replay;
 mod run;
 mod show;
 
+mod suggest;
 mod switch;
 mod testbed;
 
@@ -54,6 +55,8 @@ enum Command {
     Show(show::Command),
     #[command(flatten)]
     Change(change::Command),
+    #[command(flatten)]
+    Suggest(suggest::Command),
     #[command(flatten)]
     Manual(manual::Command),
     #[command(flatten)]
@@ -118,6 +121,7 @@ pub fn main() -> ExitCode {
     let result = match command {
         Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
+        Command::Suggest(command) => command.run(&global),
         Command::Attack(command) => command.run(&global),
         Command::Eval(command) => command.run(&global),
         Command::Replay(command) => command.run(&global),

@@ -5,11 +5,11 @@ use std::{collections::BTreeMap, path::PathBuf, process::ExitCode};
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 
-use super::{Global, keyword, print};
+use super::{Global, keyword, print, suggest};
 use crate::{
-    config::{Config, Mode, PortId},
+    config::{Mode, PortId, Settings},
     lab::replay::{Judgement, Replay, Sender, Setup, Verdict},
-    pipeline::Reason,
+    pipeline::DropReason,
 };
 
 #[derive(Subcommand)]
@@ -23,7 +23,7 @@ pub enum Command {
 
 #[derive(Args)]
 pub struct Options {
-    /// A pcap or pcapng file of Ethernet frames
+    /// A pcap or pcapng file, which may be compressed with gzip or zstd
     file: PathBuf,
     /// The mode of every port that the configuration gives no other [default: open]
     #[arg(long, value_parser = keyword(Mode::ALL, Mode::as_str), ignore_case = true)]
@@ -37,6 +37,9 @@ pub struct Options {
     /// Trust this sender's port to serve DHCP and to act as a router
     #[arg(long, value_name = "SENDER")]
     trust: Vec<Sender>,
+    /// Print the configuration that would admit the capture, in place of the verdicts
+    #[arg(long)]
+    suggest: bool,
 }
 
 fn placement(text: &str) -> Result<(Sender, PortId), String> {
@@ -46,12 +49,19 @@ fn placement(text: &str) -> Result<(Sender, PortId), String> {
 
 impl Command {
     pub fn run(self, global: &Global) -> Result<ExitCode> {
-        let Self::Replay(Options { file, mode, config, place, trust }) = self;
-        let mut config = config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
+        let Self::Replay(Options { file, mode, config, place, trust, suggest }) = self;
+        let Settings { mut config, edge } =
+            config.as_deref().map(Settings::load).transpose()?.unwrap_or_default();
         config.mode = mode.unwrap_or(config.mode);
         let context = || format!("cannot replay {}", file.display());
-        let setup = Setup { config, placed: place, trusted: trust };
-        let mut replay = Replay::open(&file, setup).with_context(context)?;
+        let setup =
+            || Setup { config: config.clone(), placed: place.clone(), trusted: trust.clone() };
+        let suggestion = || Replay::suggest(&file, setup(), edge.clone()).with_context(context);
+        if suggest {
+            suggest::show(global, &suggestion()?)?;
+            return Ok(ExitCode::SUCCESS);
+        }
+        let mut replay = Replay::with_edge(&file, setup(), edge.clone()).with_context(context)?;
 
         // Printed as they come, since a capture can be larger than memory.
         let mut totals: BTreeMap<_, u64> = BTreeMap::new();
@@ -63,8 +73,8 @@ impl Command {
         let end = loop {
             match replay.step() {
                 Ok(Some(judgement)) => {
+                    show(global, &judgement, totals.is_empty())?;
                     *totals.entry((judgement.verdict, judgement.reason)).or_default() += 1;
-                    show(global, &judgement)?;
                 }
                 end => break end,
             }
@@ -74,7 +84,18 @@ impl Command {
         } else {
             summarise(&totals)?
         }
+        for (cause, frames) in replay.skipped() {
+            print::note(format_args!("{frames} of the frames were not replayed: {cause}"));
+        }
         end.with_context(context)?;
+        let notes = match totals.keys().any(|(verdict, _)| *verdict == Verdict::Drop) {
+            true => suggestion()?.notes,
+            false => Vec::new(),
+        };
+        notes.iter().for_each(|(_, note)| print::note(note));
+        if !notes.is_empty() {
+            print::note("help: --suggest prints a configuration with these settings");
+        }
         Ok(ExitCode::SUCCESS)
     }
 }
@@ -83,10 +104,10 @@ fn row([frame, port, source, verdict, reason]: [&str; 5]) -> String {
     format!("{frame:<8}{port:<9}{source:<19}{verdict:<12}{reason}\n")
 }
 
-fn show(global: &Global, judgement: &Judgement) -> Result<()> {
+fn show(global: &Global, judgement: &Judgement, is_first: bool) -> Result<()> {
     let Judgement { frame, port, verdict, reason, source } = judgement;
     if global.json {
-        let comma = if *frame == 1 { "" } else { "," };
+        let comma = if is_first { "" } else { "," };
         return print::raw(format!("{comma}\n{}", serde_json::to_string(judgement)?));
     }
     let source = source.map_or("-".into(), |mac| mac.to_string());
@@ -102,7 +123,7 @@ fn show(global: &Global, judgement: &Judgement) -> Result<()> {
 fn summarise(totals: &BTreeMap<(Verdict, Option<&str>), u64>) -> Result<()> {
     print::line("")?;
     let rows = totals.iter().map(|(&(verdict, name), frames)| {
-        let reason = name.and_then(Reason::from_name);
+        let reason = name.and_then(DropReason::from_name);
         let why = reason.filter(|_| verdict == Verdict::Drop).map_or("", |reason| reason.explain());
         [frames.to_string(), verdict.to_string(), name.unwrap_or("").into(), why.into()]
     });

@@ -109,7 +109,7 @@ impl Command {
 
 impl Up {
     fn run(self, global: &Global) -> Result<()> {
-        let mut topology: Topology = self.topo.parse()?;
+        let (mut topology, edge) = Topology::with_edge(&self.topo)?;
         topology.config.profile = self.profile.unwrap_or(topology.config.profile);
         let mut usual = Images::usual(self.target);
         if self.target == Target::Embedded {
@@ -125,7 +125,7 @@ impl Up {
         }
         let plan =
             Plan { docker: self.docker.then_some(images), ..Plan::new(topology, self.target)? };
-        let mut testbed = Testbed::start(&global.dir(), plan)?;
+        let mut testbed = Testbed::start_with_edge(&global.dir(), plan, edge)?;
         let page = testbed.controller()?.overview()?.page;
         testbed.detach()?;
         if global.json { describe(&testbed, page) } else { summarise(&testbed, page) }

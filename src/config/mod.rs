@@ -1,15 +1,18 @@
 //! The controller's configuration: YAML to validated types.
 
 mod dhcp;
+mod edge;
 mod links;
 mod names;
 mod outline;
 mod policy;
 mod service;
+mod settings;
 mod switch;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod written;
 mod yaml;
 
 use std::{collections::BTreeMap, path::Path};
@@ -17,11 +20,13 @@ use std::{collections::BTreeMap, path::Path};
 use serde::{Deserialize, Serialize};
 
 pub use dhcp::*;
+pub use edge::*;
 pub use links::*;
 pub(crate) use names::keywords;
 pub use names::{BadName, CPU_PORT, PortId, PortNo, SwitchName};
 pub use policy::*;
 pub use service::*;
+pub use settings::Settings;
 pub use switch::*;
 pub use validate::Invalid;
 pub use yaml::{Document, FileError, read_yaml, suggest};
@@ -51,22 +56,26 @@ pub struct Config {
 }
 
 impl Config {
-    /// Reads and validates a configuration file.
+    /// Reads and validates a configuration file that has none of the keys of [`EdgeConfig`].
+    /// [`Settings::load`] reads any.
     pub fn load(file: &Path) -> Result<Self, FileError> {
         let mut config = Self::from_document(Document::read(file)?)?;
-        let file = std::path::absolute(file).unwrap_or_else(|_| file.into());
-        config.resolve_paths(file.parent().unwrap_or(&file));
+        config.resolve_paths(file);
         Ok(config)
     }
 
     fn from_document(mut document: Document) -> Result<Self, FileError> {
         let config: Self = document.parse()?;
+        Self::check_keys(&document)?;
+        config.validate().map_err(|invalid| document.locate(invalid))?;
+        Ok(config)
+    }
+
+    fn check_keys(document: &Document) -> Result<(), FileError> {
         document.distinct_keys::<PortId>(&["ports"])?;
         document.distinct_keys::<LinkCheck>(&["links", "checks"])?;
         document.distinct_keys::<PortId>(&["links", "round_trip", "bounds"])?;
-        document.distinct_keys::<MacAddr>(&["dhcp", "static"])?;
-        config.validate().map_err(|invalid| document.locate(invalid))?;
-        Ok(config)
+        document.distinct_keys::<MacAddr>(&["dhcp", "static"])
     }
 
     /// The TLS settings that apply to `switch`, one of ours.
@@ -77,7 +86,9 @@ impl Config {
         }
     }
 
-    fn resolve_paths(&mut self, base: &Path) {
+    fn resolve_paths(&mut self, file: &Path) {
+        let file = std::path::absolute(file).unwrap_or_else(|_| file.into());
+        let base = file.parent().unwrap_or(&file);
         let own = self.switches.values_mut().flat_map(|switch| &mut switch.tls);
         let mut paths = Vec::from_iter(&mut self.http.token_file);
         for transport in own.chain(&mut self.tls) {

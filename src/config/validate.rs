@@ -212,7 +212,12 @@ impl Config {
             }
             let owner = format!("shared.{group}");
             if let Some(mac) = shared.mac {
-                owners.mac(&[&"shared", &group, &"mac"], mac, owner.clone())?;
+                // A cluster may answer ARP with a multicast MAC, so that all its members hear.
+                let path: Path = &[&"shared", &group, &"mac"];
+                match [MacAddr::ZERO, MacAddr::BROADCAST].contains(&mac) {
+                    true => owners.mac(path, mac, owner.clone())?,
+                    false => claim(&mut owners.macs, path, mac, owner.clone())?,
+                }
             }
             for (index, &ip) in shared.ips.iter().enumerate() {
                 owners.ip(&[&"shared", &group, &"ips", &index], ip, owner.clone())?;

@@ -68,6 +68,11 @@ impl Defences {
         self.enforced.has(Reason::MacSpoof)
     }
 
+    /// Whether loops are closed and storms limited. No paper has that.
+    pub fn guards_loops(&self) -> bool {
+        self.profile == Profile::Layered
+    }
+
     /// Whether a port that has had a host is kept from becoming a link.
     pub fn port_history(&self) -> bool {
         self.enforced.has(Reason::LldpHostPort)

@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use rand::rngs::StdRng;
 
 use crate::{
-    config::{Config, PortId},
+    config::{Config, EdgeConfig, PortId},
     control::{
         api::Severity,
         defences::Defences,
@@ -22,6 +22,7 @@ pub struct Env {
     pub now: SystemTime,
     /// As it was given.
     pub config: Config,
+    pub edge: EdgeConfig,
     /// What is in force, which an operator may have changed since.
     pub defences: Defences,
     pub rng: StdRng,

@@ -1,7 +1,8 @@
 //! Every decision, with no I/O and no clock: an input and the time go in, commands come out.
 //!
 //! Each kind of state has one owner, which imports only those before it: `events`, `fabric`,
-//! `ports`, `bindings`, `links`, `dhcp`, `routes`. [`Controller`] routes between them.
+//! `ports`, `bindings`, `links`, `dhcp`, `loops`, `monitor`, `routes`. [`Controller`] routes
+//! between them.
 
 pub mod api;
 pub mod io;
@@ -15,6 +16,8 @@ mod env;
 mod events;
 mod fabric;
 mod links;
+mod loops;
+mod monitor;
 mod net;
 mod ports;
 mod routes;
@@ -25,3 +28,4 @@ mod timers;
 
 pub use controller::Controller;
 pub use fabric::chassis;
+pub(crate) use monitor::{Suggestion, suggest};

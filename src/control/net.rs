@@ -3,6 +3,7 @@
 use crate::{
     config::{Mode, PortId},
     control::{api::Role, env::Env, fabric::Fabric, ports::Ports},
+    pipeline::Reason,
 };
 
 pub struct Net {
@@ -28,6 +29,11 @@ impl Net {
     /// Whether the port takes addresses from DHCP and the operator only.
     pub fn is_secure(&self, id: &PortId) -> bool {
         self.env.defences.locks_ports() && self.mode(id) == Mode::Secure
+    }
+
+    /// Whether the port's policy has this check, and the port is not in monitor mode.
+    pub fn enforces(&self, id: &PortId, check: Reason) -> bool {
+        self.env.defences.enforced.has(check) && self.env.edge.enforces(id)
     }
 
     /// Has the switch's locks on a port replaced by ours, whatever it has learned meanwhile.

@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use rand::{SeedableRng, rngs::StdRng};
 
 use crate::{
-    config::{Config, PortId},
+    config::{Config, PortId, Settings},
     control::{defences::Defences, env::Env, fabric::Reading, io::Command, links, net::Net},
     wire::MacAddr,
 };
@@ -23,11 +23,12 @@ pub const fn mac(n: u8) -> MacAddr {
 /// `yaml` is the rest of the configuration. No switch is connected.
 pub fn net(yaml: &str) -> Net {
     let switches = "switches: {s1: {address: 'a:1', ports: 1-4}, s2: {address: 'a:2', ports: 1-4}}";
-    let config: Config = serde_saphyr::from_str(&format!("{switches}\n{yaml}")).unwrap();
+    let Settings { config, edge } = serde_saphyr::from_str(&format!("{switches}\n{yaml}")).unwrap();
     let env = Env {
         now: SystemTime::UNIX_EPOCH,
         defences: defences(&config),
         config,
+        edge,
         rng: StdRng::seed_from_u64(1),
         events: Default::default(),
         store: Default::default(),

@@ -25,7 +25,7 @@ use super::{
     session::{self, Outbox, REPORT_QUEUE, Report, Session},
 };
 use crate::{
-    config::{Config, SwitchName},
+    config::{Config, Settings, SwitchName},
     control::{
         Controller,
         api::{Event, Refusal, Request, Response, Severity},
@@ -42,7 +42,7 @@ type Replier = oneshot::Sender<Result<Response, Refusal>>;
 /// What the management API asks of the driver.
 pub enum Call {
     Request(Request, Replier),
-    Reconfigure(Box<Config>, oneshot::Sender<()>),
+    Reconfigure(Box<Settings>, oneshot::Sender<()>),
 }
 
 /// Wall time that never steps.
@@ -174,11 +174,11 @@ impl Driver {
                 self.repliers.insert(self.requests, replier);
                 self.handle(Input::Request { id: self.requests, request });
             }
-            Call::Reconfigure(config, done) => {
-                self.close_sessions(&config);
-                self.open_sessions(&config);
-                self.journal.keep_events(config.events.keep);
-                self.handle(Input::Reconfigure(config));
+            Call::Reconfigure(settings, done) => {
+                self.close_sessions(&settings.config);
+                self.open_sessions(&settings.config);
+                self.journal.keep_events(settings.config.events.keep);
+                self.controller.apply(*settings, self.clock.now());
                 let _ = done.send(());
             }
         }

@@ -36,14 +36,14 @@ pub use http::listen;
 use journal::{Journal, notice};
 use metrics::Counters;
 use service::Service;
-pub use service::{Duty, Overview, load_config};
+pub use service::{Duty, Overview, load_config, load_settings};
 pub use session::target;
 use store::Store;
 pub use store::{Logged, backup};
 
 use crate::{
-    config::Config,
-    control::{Controller, api::Severity},
+    config::Settings,
+    control::{Controller, api::Severity, io::Record},
 };
 
 const CALL_QUEUE: usize = 256;
@@ -63,7 +63,7 @@ pub struct Options {
 
 /// Runs a controller until SIGTERM or SIGINT.
 pub fn run(options: Options) -> Result<()> {
-    let config = load_config(&options.config_file)?;
+    let settings = load_settings(&options.config_file)?;
     let _lock = dir::lock(&options.state_dir)?;
     let key = dir::key(&options.state_dir)?;
     let path = options.state_dir.join(dir::STORE);
@@ -71,10 +71,16 @@ pub fn run(options: Options) -> Result<()> {
     // Each switch takes a connection, and the usual soft limit is only 1024.
     let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
     let clock = Clock::start();
-    let controller =
-        Controller::new(config.clone(), key, rand::random(), saved.records, clock.now())
-            .with_context(|| format!("cannot start from {}", path.display()))?;
-    let (journal, _writer) = Journal::start(&path, store, saved.last_event, config.events.keep)?;
+    let controller = Controller::with_settings(
+        settings.clone(),
+        key,
+        rand::random(),
+        saved.records,
+        clock.now(),
+    )
+    .with_context(|| format!("cannot start from {}", path.display()))?;
+    let (journal, _writer) =
+        Journal::start(&path, store, saved.last_event, settings.config.events.keep)?;
 
     // The controller has this thread to itself; the workers only move bytes.
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
@@ -88,7 +94,7 @@ pub fn run(options: Options) -> Result<()> {
     let socket = options.state_dir.join(dir::SOCKET);
     let counters = Arc::<Counters>::default();
     let driver = Driver::new(controller, clock, options.standby, journal.clone(), counters.clone());
-    let outcome = runtime.block_on(serve(options, &config, driver, journal.clone(), counters));
+    let outcome = runtime.block_on(serve(options, &settings, driver, journal.clone(), counters));
     let _ = fs::remove_file(socket);
     if outcome.is_ok() {
         journal.log(notice(Severity::Info, STOPPED, "stopped; the switches keep enforcing"));
@@ -108,9 +114,17 @@ pub fn verify_state(state_dir: &Path) -> Result<()> {
     Ok(())
 }
 
+/// The records in a directory's store, whether or not its controller runs.
+pub(crate) fn stored_records(state_dir: &Path) -> Result<Vec<Record>> {
+    let path = state_dir.join(dir::STORE);
+    let help = "help: name the controller's directory with --dir";
+    anyhow::ensure!(path.exists(), "there is no store in {}\n  {help}", state_dir.display());
+    Ok(Store::read_only(&path)?.verify(&path)?.records)
+}
+
 async fn serve(
     options: Options,
-    config: &Config,
+    settings: &Settings,
     driver: Driver,
     journal: Arc<Journal>,
     counters: Arc<Counters>,
@@ -121,6 +135,7 @@ async fn serve(
     // A file size limit is then an error from the store, as a full disk is.
     let _too_large = signal(SignalKind::from_raw(libc::SIGXFSZ))?;
 
+    let config = &settings.config;
     let web = http::Server::bind(&config.http, options.http_listener)?;
     let (calls, call_queue) = mpsc::channel(CALL_QUEUE);
     let service = Arc::new(Service {
@@ -147,7 +162,7 @@ async fn serve(
         page.collect::<String>()
     );
     service.journal.log(notice(Severity::Info, "started", greeting));
-    service.warn(&config.warnings());
+    service.warn(&settings.warnings());
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {
             // The outcome is logged as an event.

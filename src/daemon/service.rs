@@ -20,7 +20,7 @@ use super::{
     journal::{Journal, notice},
 };
 use crate::{
-    config::{Config, HttpConfig, keywords},
+    config::{Config, HttpConfig, Settings, keywords},
     control::api::{Refusal, Request, Response, Severity, Status},
     p4rt::read_pem,
 };
@@ -68,8 +68,20 @@ pub struct Service {
 }
 
 /// Loads a configuration, and makes sure that its certificates can be read.
+pub fn load_settings(file: &Path) -> anyhow::Result<Settings> {
+    let settings = Settings::load(file)?;
+    check_certificates(file, &settings.config)?;
+    Ok(settings)
+}
+
+/// As [`load_settings`], for a file that [`Config`] can hold.
 pub fn load_config(file: &Path) -> anyhow::Result<Config> {
     let config = Config::load(file)?;
+    check_certificates(file, &config)?;
+    Ok(config)
+}
+
+fn check_certificates(file: &Path, config: &Config) -> anyhow::Result<()> {
     for (name, switch) in &config.switches {
         let Some(tls) = config.tls_for(switch) else { continue };
         let files = [
@@ -84,7 +96,7 @@ pub fn load_config(file: &Path) -> anyhow::Result<Config> {
                 .with_context(|| format!("{}: the TLS settings of {name}", file.display()))?;
         }
     }
-    Ok(config)
+    Ok(())
 }
 
 impl Service {
@@ -147,18 +159,18 @@ impl Service {
     pub async fn reload(&self) -> Result<Vec<String>, Refusal> {
         let file = self.config_file.lock().await;
         let path = file.clone();
-        let loaded = tokio::task::spawn_blocking(move || load_config(&path)).await;
-        let config = loaded.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
+        let loaded = tokio::task::spawn_blocking(move || load_settings(&path)).await;
+        let settings = loaded.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
             let message = format!("the running configuration stays, because of {error:#}");
             let headline = message.lines().next().unwrap_or_default();
             self.journal.log(notice(Severity::Warning, "reload_failed", headline));
             Refusal::new(message)
         })?;
-        let mut warnings = config.warnings();
-        if config.http != self.http {
+        let mut warnings = settings.warnings();
+        if settings.config.http != self.http {
             warnings.push("the change to `http` takes effect at the next start".into());
         }
-        self.call(|done| Call::Reconfigure(Box::new(config), done)).await?;
+        self.call(|done| Call::Reconfigure(Box::new(settings), done)).await?;
         self.journal.log(notice(
             Severity::Info,
             "reloaded",

@@ -86,20 +86,21 @@ pub fn examine(state_dir: &Path, config_file: Option<&Path>) -> Result<Vec<Findi
 
 fn examine_configured(file: &Path, views: &[SwitchView]) -> Result<Vec<Report>> {
     let mut report = Report::on("configuration");
-    let config = match daemon::load_config(file) {
-        Ok(config) => config,
+    let settings = match daemon::load_settings(file) {
+        Ok(settings) => settings,
         Err(error) => {
             report.add("file", Outcome::Failed, format_args!("{error:#}"));
             return Ok(vec![report]);
         }
     };
     report.add("file", Outcome::Ok, file.display());
-    for warning in config.warnings() {
+    let config = &settings.config;
+    for warning in settings.warnings() {
         report.add("file", Outcome::Warning, warning);
     }
     let switches = config.switches.iter().map(|(name, switch)| {
         let view = views.iter().find(|view| view.name == *name && view.address == switch.address);
-        switch::examine(Report::on(name), &config, switch, view)
+        switch::examine(Report::on(name), config, switch, view)
     });
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let examined = runtime.block_on(join_all(switches));

@@ -2,7 +2,7 @@
 
 use super::{
     Reason,
-    p4::{DROPS_COUNTER, REASONS},
+    p4::{DROPS_COUNTER, REASON_BPDU, REASON_STORM, REASONS},
 };
 use crate::{
     config::PortNo,
@@ -44,18 +44,75 @@ impl Reason {
     }
 }
 
+/// Any reason that the switch counts: a [`Reason`], or one that it has no variant for.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum DropReason {
+    Check(Reason),
+    Storm,
+    Bpdu,
+}
+
+impl DropReason {
+    pub fn all() -> impl Iterator<Item = Self> {
+        let checks = Reason::ALL.iter().filter(|&&reason| reason != Reason::None);
+        checks.map(|&reason| Self::Check(reason)).chain([Self::Storm, Self::Bpdu])
+    }
+
+    pub fn from_number(number: u8) -> Option<Self> {
+        Self::all().find(|reason| reason.number() == number)
+    }
+
+    pub fn from_name(name: &str) -> Option<Self> {
+        Self::all().find(|reason| reason.name() == name)
+    }
+
+    const fn number(self) -> u8 {
+        match self {
+            Self::Check(reason) => reason as u8,
+            Self::Storm => REASON_STORM,
+            Self::Bpdu => REASON_BPDU,
+        }
+    }
+
+    pub const fn name(self) -> &'static str {
+        match self {
+            Self::Check(reason) => reason.name(),
+            Self::Storm => "storm",
+            Self::Bpdu => "bpdu",
+        }
+    }
+
+    pub const fn explain(self) -> &'static str {
+        match self {
+            Self::Check(reason) => reason.explain(),
+            Self::Storm => "the port sends more floods than its storm limit allows",
+            Self::Bpdu => "the port is not trusted to send spanning-tree frames",
+        }
+    }
+
+    /// The port, reason and count in the answer to one of [`drop_counters`].
+    pub fn read_counter(entity: &Entity) -> Option<(PortNo, Self, u64)> {
+        let Kind::CounterEntry(entry) = entity.entity.as_ref()? else { return None };
+        let index = u32::try_from(entry.index?.index).ok()?;
+        let (port, reason) = (index / REASONS, Self::from_number((index % REASONS) as u8)?);
+        Some((port.try_into().ok()?, reason, entry.data?.packet_count.try_into().ok()?))
+    }
+}
+
 /// The requests that read a port's drop counters.
 pub fn drop_counters(port: PortNo) -> impl Iterator<Item = Entity> {
-    Reason::ALL.iter().filter(|&&reason| reason != Reason::None).map(move |&reason| {
-        let index = Some(Index { index: i64::from(port) * i64::from(REASONS) + reason as i64 });
-        let entry = CounterEntry { counter_id: DROPS_COUNTER, index, data: None };
+    DropReason::all().map(move |reason| {
+        let index = i64::from(port) * i64::from(REASONS) + i64::from(reason.number());
+        let entry =
+            CounterEntry { counter_id: DROPS_COUNTER, index: Some(Index { index }), data: None };
         Entity { entity: Some(Kind::CounterEntry(entry)) }
     })
 }
 
+/// `None` for a counter that has no [`Reason`].
 pub fn read_drop_counter(entity: &Entity) -> Option<(PortNo, Reason, u64)> {
-    let Kind::CounterEntry(entry) = entity.entity.as_ref()? else { return None };
-    let index = u32::try_from(entry.index?.index).ok()?;
-    let reason = Reason::from_number((index % REASONS).into())?;
-    Some(((index / REASONS).try_into().ok()?, reason, entry.data?.packet_count.try_into().ok()?))
+    match DropReason::read_counter(entity)? {
+        (port, DropReason::Check(reason), count) => Some((port, reason, count)),
+        _ => None,
+    }
 }

@@ -12,14 +12,18 @@ fn capture(name: &str) -> PathBuf {
     PathBuf::from(std::env::var("SECAP_CAPTURES").unwrap_or("../shared/captures".into())).join(name)
 }
 
-fn secap(file: &std::path::Path, options: &[&str]) -> std::process::Output {
+pub fn secap(file: &std::path::Path, options: &[&str]) -> std::process::Output {
     let mut command = Command::new(env!("CARGO_BIN_EXE_secap"));
     command.args(["replay", "--json"]).arg(file).args(options).output().unwrap()
 }
 
 /// Each frame's verdict, or its reason where it is dropped.
 fn replay(name: &str, options: &[&str]) -> Vec<String> {
-    let output = secap(&capture(name), options);
+    verdicts(&capture(name), options)
+}
+
+pub fn verdicts(file: &std::path::Path, options: &[&str]) -> Vec<String> {
+    let output = secap(file, options);
     assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
     let frames: Vec<Value> = serde_json::from_slice(&output.stdout).unwrap();
     let word = |frame: &Value| {
@@ -112,6 +116,27 @@ fn shared_capture_of_another_link_type_is_refused_by_name() {
     let output = secap(&capture("cisco-hdlc.pcap"), &[]);
     assert_eq!(output.status.code(), Some(1));
     assert!(String::from_utf8_lossy(&output.stderr).contains("Cisco HDLC"));
+}
+
+#[test]
+#[ignore = "needs the shared captures"]
+fn shared_captures_lose_only_foreign_lldp_under_their_suggested_configurations() {
+    let files = fs::read_dir(capture("")).unwrap().map(|entry| entry.unwrap().file_name());
+    let names = files.map(|name| name.into_string().unwrap());
+    for name in names.filter(|name| name.contains(".pcap") && name != "cisco-hdlc.pcap") {
+        let suggested: Value =
+            serde_json::from_slice(&secap(&capture(&name), &["--suggest"]).stdout).unwrap();
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, suggested["configuration"].to_string()).unwrap();
+        let verdicts = replay(&name, &["-c", file.path().to_str().unwrap()]);
+        println!("{name}: {suggested}");
+        match name.as_str() {
+            // No bridge forwards LLDP. Theirs is also counted, for its chassis ID.
+            "lldp-nic.pcap" | "lldp-poe-switch.pcap" => all(&verdicts, &["lldp_chassis"]),
+            "lldp-cdp.pcap" => all(&verdicts, &["admit", "controller"]),
+            _ => all(&verdicts, &["admit"]),
+        }
+    }
 }
 
 pub fn pcap(frames: impl IntoIterator<Item = Vec<u8>>) -> Vec<u8> {

@@ -17,8 +17,8 @@ use secap::wire::nd::Neighbour;
 
 use crate::support::*;
 
-const CLIENT: MacAddr = mac(9);
-const NOWHERE: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
+pub const CLIENT: MacAddr = mac(9);
+pub const NOWHERE: Ipv4Addr = Ipv4Addr::UNSPECIFIED;
 const TRUSTING: &str = "ports: {s2:2: {trust: [dhcp]}, s1:4: {mode: secure}}";
 
 fn secure() -> Memory {
@@ -32,15 +32,7 @@ fn with_outside_server() -> Memory {
     })
 }
 
-/// Sends a frame from one host, and returns what then reaches another.
-fn pass(net: &mut Memory, from: &str, frame: &[u8], to: &str) -> Vec<Vec<u8>> {
-    net.tap(to).unwrap();
-    net.send(from, frame).unwrap();
-    net.run(30 * MILLISECOND);
-    net.receive(to).unwrap().into_iter().map(|got| got.frame).collect()
-}
-
-fn asking(kind: MessageType, client: MacAddr, wanted: Ipv4Addr) -> Vec<u8> {
+pub fn asking(kind: MessageType, client: MacAddr, wanted: Ipv4Addr) -> Vec<u8> {
     dhcp_frame((client, NOWHERE), &dhcp(kind, client, vec![DhcpOption::RequestedIpAddress(wanted)]))
 }
 
@@ -48,20 +40,20 @@ fn holding(kind: MessageType, address: Ipv4Addr) -> Vec<u8> {
     dhcp_frame((CLIENT, address), dhcp(kind, CLIENT, vec![]).set_ciaddr(address))
 }
 
-fn answer(net: &mut Memory, host: &str, frame: &[u8], kind: MessageType) -> Option<Message> {
-    pass(net, host, frame, host).iter().find_map(|frame| dhcp_reply(frame, kind))
+pub fn answer(net: &mut Memory, host: &str, frame: &[u8], kind: MessageType) -> Option<Message> {
+    net.pass(host, frame, host).iter().find_map(|frame| dhcp_reply(frame, kind))
 }
 
-fn lease(net: &mut Memory, host: &str, client: MacAddr) -> Option<Ipv4Addr> {
+pub fn lease(net: &mut Memory, host: &str, client: MacAddr) -> Option<Ipv4Addr> {
     let offer = answer(net, host, &asking(Discover, client, NOWHERE), Offer)?.yiaddr();
     Some(answer(net, host, &asking(Request, client, offer), Ack)?.yiaddr())
 }
 
-fn may_use(net: &mut Memory, address: impl ToString) -> bool {
+pub fn may_use(net: &mut Memory, address: impl ToString) -> bool {
     net.verdict("s1:4", &to_h3(CLIENT, &address.to_string())) == "admit"
 }
 
-fn from_server(kind: MessageType, address: Ipv4Addr) -> Vec<u8> {
+pub fn from_server(kind: MessageType, address: Ipv4Addr) -> Vec<u8> {
     let mut reply = dhcp(kind, CLIENT, vec![DhcpOption::AddressLeaseTime(60)]);
     dhcp_frame((mac(2), [10, 0, 0, 2].into()), reply.set_yiaddr(address))
 }
@@ -103,8 +95,7 @@ fn a_lease_is_renewed_released_and_expires() {
     let address = lease(&mut net, "x1", CLIENT).unwrap();
     net.run(50 * SECOND);
     let find_server = Arp::request((CLIENT, address), [10, 0, 0, 254].into());
-    let found =
-        pass(&mut net, "x1", &find_server.emit(&Ethernet::new(CLIENT, MacAddr::BROADCAST)), "x1");
+    let found = net.pass("x1", &find_server.emit(&Ethernet::new(CLIENT, MacAddr::BROADCAST)), "x1");
     let server = found.iter().find_map(|frame| Arp::parse(frame)).unwrap().1.sender.0;
     assert!(
         answer(&mut net, "x1", &patched(&holding(Request, address), 0, &server.0), Ack).is_some()
@@ -115,7 +106,7 @@ fn a_lease_is_renewed_released_and_expires() {
     assert_eq!(net.verdict("s1:4", &to_h3(CLIENT, &address.to_string())), "unbound");
 
     let address = lease(&mut net, "x1", CLIENT).unwrap();
-    pass(&mut net, "x1", &holding(Release, address), "x1");
+    net.pass("x1", &holding(Release, address), "x1");
     assert_eq!(net.register("s1:4", "mac_lock"), "-");
 }
 
@@ -147,7 +138,7 @@ fn static_entries_are_kept_for_their_clients_and_declined_addresses_rest() {
     assert_eq!(lease(&mut net, "h1", mac(1)), Some([10, 0, 0, 1].into()));
     assert!(answer(&mut net, "x1", &asking(Request, CLIENT, [10, 0, 0, 2].into()), Nak).is_some());
     let first = lease(&mut net, "x1", CLIENT).unwrap();
-    pass(&mut net, "x1", &asking(Decline, CLIENT, first), "x1");
+    net.pass("x1", &asking(Decline, CLIENT, first), "x1");
     assert!(!may_use(&mut net, first));
     assert_ne!(lease(&mut net, "x1", CLIENT).unwrap(), first);
 }
@@ -175,12 +166,12 @@ fn an_outside_servers_answers_keep_the_binding_right() {
     let (mut net, address) = (with_outside_server(), Ipv4Addr::new(10, 0, 0, 120));
     let bind = |net: &mut Memory| {
         let (request, ack) = (asking(Request, CLIENT, address), from_server(Ack, address));
-        assert!(pass(net, "x1", &request, "h2").contains(&request));
-        assert!(pass(net, "h2", &ack, "x1").contains(&ack));
+        assert!(net.pass("x1", &request, "h2").contains(&request));
+        assert!(net.pass("h2", &ack, "x1").contains(&ack));
         assert!(may_use(net, address));
     };
     let request = asking(Discover, CLIENT, NOWHERE);
-    assert!(!pass(&mut net, "x1", &request, "h4").contains(&request));
+    assert!(!net.pass("x1", &request, "h4").contains(&request));
     assert_eq!(
         net.verdict("s1:3", &patched(&from_server(Ack, address), 6, &mac(4).0)),
         "rogue_dhcp"
@@ -192,7 +183,7 @@ fn an_outside_servers_answers_keep_the_binding_right() {
         ("x1", holding(Release, address)),
     ] {
         bind(&mut net);
-        pass(&mut net, host, &ending, host);
+        net.pass(host, &ending, host);
         assert!(!may_use(&mut net, address));
     }
     bind(&mut net);
@@ -203,15 +194,15 @@ fn an_outside_servers_answers_keep_the_binding_right() {
 #[test]
 fn no_lease_takes_another_hosts_address() {
     let (mut net, victims) = (with_outside_server(), Ipv4Addr::new(10, 0, 0, 1));
-    pass(&mut net, "x1", &asking(Request, CLIENT, victims), "h2");
+    net.pass("x1", &asking(Request, CLIENT, victims), "h2");
     let ack = from_server(Ack, victims);
-    assert!(!pass(&mut net, "h2", &ack, "x1").contains(&ack));
+    assert!(!net.pass("h2", &ack, "x1").contains(&ack));
     let release = dhcp_frame((CLIENT, NOWHERE), dhcp(Release, CLIENT, vec![]).set_ciaddr(victims));
-    assert!(!pass(&mut net, "x1", &release, "h2").contains(&release));
+    assert!(!net.pass("x1", &release, "h2").contains(&release));
     assert!(net.said("lease_refused") && net.reaches("h1", "10.0.0.3"));
 }
 
-fn message_v6(kind: v6::MessageType) -> Vec<u8> {
+pub fn message_v6(kind: v6::MessageType) -> Vec<u8> {
     let address = v6::IAAddr {
         addr: "2001:db8::9".parse().unwrap(),
         preferred_life: 30,
@@ -238,7 +229,7 @@ fn dhcpv6_binds_a_secure_port() {
     assert!(net.reaches("h2", "fe80::ff:fe00:3"));
     let (request, reply) =
         (message_v6(v6::MessageType::Request), message_v6(v6::MessageType::Reply));
-    let at_server = pass(&mut net, "x1", &request, "h2");
+    let at_server = net.pass("x1", &request, "h2");
     assert!(at_server.contains(&request));
     assert_eq!(
         at_server.iter().find_map(|frame| Neighbour::parse(frame)).unwrap().link_layer,
@@ -246,10 +237,10 @@ fn dhcpv6_binds_a_secure_port() {
     );
     assert!(!may_use(&mut net, "fe80::9"));
 
-    assert!(pass(&mut net, "h2", &reply, "x1").contains(&reply));
+    assert!(net.pass("h2", &reply, "x1").contains(&reply));
     assert!(may_use(&mut net, "2001:db8::9") && may_use(&mut net, "fe80::9"));
     assert!(!may_use(&mut net, "2001:db8::8"));
-    pass(&mut net, "x1", &message_v6(v6::MessageType::Release), "h2");
+    net.pass("x1", &message_v6(v6::MessageType::Release), "h2");
     assert!(!may_use(&mut net, "2001:db8::9"));
 }
 

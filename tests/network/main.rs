@@ -1,6 +1,7 @@
 //! The pipeline and the controller together: in memory on virtual time, except in `real`.
 
 mod attacks;
+mod capture_formats;
 mod captures;
 mod dhcp;
 mod forwarding;
@@ -9,6 +10,7 @@ mod guard;
 mod invariants;
 mod modes;
 mod moves;
+mod ordinary;
 mod owners;
 mod papers;
 mod real;

@@ -2,8 +2,18 @@
 
 use std::{fs, path::Path};
 
-const OWNERS: [&str; 8] =
-    ["events", "fabric", "ports", "bindings", "links", "dhcp", "routes", "controller"];
+const OWNERS: [&str; 10] = [
+    "events",
+    "fabric",
+    "ports",
+    "bindings",
+    "links",
+    "dhcp",
+    "loops",
+    "monitor",
+    "routes",
+    "controller",
+];
 
 /// The source of each file in a folder, without its tests.
 fn sources(folder: &Path) -> Vec<(String, String)> {

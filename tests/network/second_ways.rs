@@ -128,6 +128,8 @@ fn g7_a_client_that_keeps_changing_its_address_is_bounded() {
     for (mode, most_changes) in [(Mode::Open, 14), (Mode::Secure, 14), (Mode::MultiHost, 43)] {
         let mut net = paper();
         net.set_mode("s1:4", mode);
+        // The links' own checks end first.
+        net.run(SECOND);
         net.take_events();
         let before = net.counters().updates;
         for n in 0..500u32 {

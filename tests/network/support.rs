@@ -65,12 +65,16 @@ pub trait Shorthand {
     fn set_mode(&mut self, at: &str, mode: Mode);
     /// What the switch does with a frame: `admit`, `controller`, or the reason that it drops for.
     fn verdict(&mut self, at: &str, frame: &[u8]) -> String;
+    /// Sends a frame from one host, and returns what then reaches another.
+    fn pass(&mut self, from: &str, frame: &[u8], to: &str) -> Vec<Vec<u8>>;
     /// A register's cells, decoded, as read from the switch.
     fn register(&mut self, at: &str, name: &str) -> String;
     /// Whether there has been an event of this kind.
     fn said(&mut self, kind: &str) -> bool;
     /// Passes all frames between x1 and x3, both ways.
     fn bridge_spares(&mut self, delay: Duration);
+    /// Runs with an unmanaged switch between x1 and x3. A relay would count hops, and end a storm.
+    fn run_with_desk_switch(&mut self, time: Duration);
 }
 
 impl Shorthand for Memory {
@@ -137,6 +141,13 @@ impl Shorthand for Memory {
         }
     }
 
+    fn pass(&mut self, from: &str, frame: &[u8], to: &str) -> Vec<Vec<u8>> {
+        self.tap(to).unwrap();
+        self.send(from, frame).unwrap();
+        self.run(30 * MILLISECOND);
+        self.receive(to).unwrap().into_iter().map(|got| got.frame).collect()
+    }
+
     fn register(&mut self, at: &str, name: &str) -> String {
         let PortId { switch, number } = port(at);
         let request = Request::Registers { switch, name: Some(name.into()), port: Some(number) };
@@ -146,6 +157,21 @@ impl Shorthand for Memory {
 
     fn said(&mut self, kind: &str) -> bool {
         self.events().unwrap().iter().any(|event| event.kind == kind)
+    }
+
+    fn run_with_desk_switch(&mut self, time: Duration) {
+        let end = self.now() + time;
+        ["x1", "x3"].iter().for_each(|host| self.tap(host).unwrap());
+        while self.now() < end {
+            self.run(MILLISECOND);
+            for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+                // Like any bridge, it keeps LLDP to itself.
+                let got = self.receive(from).unwrap().into_iter();
+                for got in got.filter(|got| got.frame[12..14] != [0x88, 0xcc]) {
+                    self.send(to, &got.frame).unwrap();
+                }
+            }
+        }
     }
 
     fn bridge_spares(&mut self, delay: Duration) {

@@ -126,13 +126,18 @@ fn credit(read: u64) -> PacketOut {
     packet
 }
 
+/// The ID of an action or a meter.
+fn id_of(name: &str) -> u32 {
+    static CONFIG: LazyLock<ForwardingPipelineConfig> = LazyLock::new(pipeline::forwarding_config);
+    let info = CONFIG.p4info.as_ref().unwrap();
+    let actions = info.actions.iter().map(|it| &it.preamble);
+    let all = actions.chain(info.meters.iter().map(|it| &it.preamble));
+    all.flatten().find(|it| it.alias == name).unwrap().id
+}
+
 fn standing_challenge(port: u16, present: bool) -> Entry {
-    static ACTION: LazyLock<u32> = LazyLock::new(|| {
-        let actions = pipeline::forwarding_config().p4info.unwrap().actions.into_iter();
-        actions.filter_map(|it| it.preamble).find(|it| it.alias == "answer_with").unwrap().id
-    });
     let table = p4::TABLES.iter().find(|table| table.name == "standing_challenge").unwrap();
-    let answer = Content::Action { id: *ACTION, params: vec![9, u128::MAX, 1, 2, 3] };
+    let answer = Content::Action { id: id_of("answer_with"), params: vec![9, u128::MAX, 1, 2, 3] };
     (Slot::Row { table, key: [port.into(), 1], prefix: 0 }, present.then_some(answer))
 }
 
@@ -181,10 +186,11 @@ impl Writer {
         let role = if traffic.one_in(4) { other } else { Some(PortRole::Edge(confirmed)) };
 
         let waived = traffic.pick(Reason::ALL);
-        let lax = traffic.pick(&[Enforced::NONE, Enforced::ALL.with(waived, false)]);
+        let monitoring = Enforced::ALL.with(Reason::None, false);
+        let lax = traffic.pick(&[Enforced::NONE, monitoring, Enforced::ALL.with(waived, false)]);
         let policy = Policy {
             mode,
-            enforced: if traffic.one_in(5) { lax } else { Enforced::ALL },
+            enforced: if traffic.one_in(4) { lax } else { Enforced::ALL },
             trust_dhcp: traffic.one_in(4),
             trust_router: traffic.one_in(4),
             full: traffic.one_in(10),
@@ -214,9 +220,8 @@ impl Writer {
         self.put(standing_challenge(port, standing));
         self.put(tables::variance_rule(port, Some((round, &variance))));
         // A meter that never refills does not depend on time.
-        for (slot, _) in [tables::host_meter, tables::answer_meter, tables::discovery_meter]
-            .map(|meter| meter(port, 1))
-        {
+        for name in ["host", "answer", "discovery", "storm", "witness"] {
+            let slot = Slot::Meter { id: id_of(&format!("{name}_meter")), port };
             let burst = self.traffic.pick(&[2, 100, 100]);
             self.put((slot, Some(Content::Rate { per_second: 0, burst })));
         }
@@ -243,7 +248,11 @@ impl Writer {
         ];
         let grants =
             grants.map(|(prefix, grant)| tables::granted_ip(port, prefix.parse().unwrap(), grant));
-        for (slot, content) in grants.into_iter().chain(tables::shared_mac(port, SHARED_MAC)) {
+        let (slot, _) = tables::granted_ip(port, "2001:db8::/32".parse().unwrap(), Grant::Shared);
+        let slaac = (slot, Some(Content::Action { id: id_of("autoconfigured"), params: vec![] }));
+        for (slot, content) in
+            grants.into_iter().chain([slaac]).chain(tables::shared_mac(port, SHARED_MAC))
+        {
             let content = content.filter(|_| self.traffic.one_in(5));
             self.put((slot, content));
         }

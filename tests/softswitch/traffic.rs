@@ -143,7 +143,8 @@ impl Traffic {
     }
 
     fn other(&mut self) -> Vec<u8> {
-        let kind = self.pick(&[0x0040, 0x0040, 0x05dc, 0x8870, 0x8847, 0x88e5, 0x1001, 0x88b5]);
+        let kind =
+            self.pick(&[0x0040, 0x0040, 0x05dc, 0x8870, 0x8847, 0x88e5, 0x1001, 0x88b5, 0x88b6]);
         self.ethernet(kind, |traffic| {
             let access_point = traffic.pick(&[0xaa, 0xaa, 0x06, 0x42]);
             let [a, b] = traffic.pick(&[[0, 0], [0, 0x0c], [0, 0xf8]]);
@@ -165,6 +166,7 @@ impl Traffic {
             0 | 1 => (17, self.dhcp(source)),
             2 => (17, self.udp(&[68, 53])),
             3 => (1, [vec![self.pick(&[8, 0, 5, 9])], self.bytes(4..20)].concat()),
+            4 => (2, self.bytes(8..20)),
             _ => (6, self.bytes(20..200)),
         };
         let options = if self.one_in(5) { self.rng.random_range(1..=10) } else { 0 };
@@ -172,7 +174,8 @@ impl Traffic {
         let [high, low] = if self.one_in(20) { 22 } else { length }.to_be_bytes();
         let [flags, offset] = if self.one_in(8) { self.pick(&[[0x20, 0], [0, 9]]) } else { [0; 2] };
         let start = [0x45 + options as u8, 0, high, low, 0, 1, flags, offset, 64, protocol, 0, 0];
-        [&start[..], &source, &[10, 0, 0, 7], &vec![1; 4 * options], &payload].concat()
+        let destination = [if protocol == 2 { 224 } else { 10 }, 0, 0, 7];
+        [&start[..], &source, &destination, &vec![1; 4 * options], &payload].concat()
     }
 
     fn udp(&mut self, ports: &[u16]) -> Vec<u8> {

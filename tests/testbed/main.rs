@@ -8,6 +8,8 @@ mod floods;
 mod lifecycle;
 mod mininet;
 mod modes;
+mod office;
+mod ordinary;
 mod programs;
 mod pushes;
 mod released;

@@ -140,11 +140,8 @@ fn keepalived_fails_over(target: &str) {
     bed.secap("testbed link s1:1 up");
     until("r2 has stepped down", || !bed.sh("r2", "ip address").contains("10.0.0.254"));
     await_master("r1", "02:00:00:00:01:01");
-    for port in ["s1:1", "s2:1"].map(|port| bed.port(port)) {
-        // Linux sends IGMP reports from 0.0.0.0 while the virtual interface has no address.
-        let mut reasons = port["drops"].as_object().unwrap().keys();
-        assert!(reasons.all(|reason| reason == "ip_invalid"), "{port}");
-    }
+    bed.assert_no_drops("s1:1");
+    bed.assert_no_drops("s2:1");
 }
 
 fn a_host_with_lldpd_stays_reachable(target: &str) {

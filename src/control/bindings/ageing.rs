@@ -1,6 +1,6 @@
 //! Ending the leases that have run out, and the bindings of hosts that no longer answer.
 //!
-//! An open port's MAC and IPv4 locks never age: waiting must not earn an attacker a new address.
+//! An open port's MAC and IPv4 locks never age. They give way only to another, in `replacing`.
 
 use std::{net::IpAddr, time::Duration};
 
@@ -8,6 +8,7 @@ use rand::RngExt;
 
 use super::{
     Address, Bindings, Change, Ending, Grounds, Source, Timer,
+    declared::is_granted,
     probing::{PROBES, confirm_listening, probe_gap},
 };
 use crate::{
@@ -22,6 +23,7 @@ use crate::{
 fn can_age(net: &Net, ip: IpAddr, address: &Address) -> bool {
     address.source == Source::Learned
         && match net.mode(&address.port) {
+            _ if is_granted(net, &address.port, ip) => true,
             Mode::Open => ip.is_ipv6(),
             Mode::MultiHost => true,
             // It could not be learned again.
@@ -47,6 +49,11 @@ impl Bindings {
     /// Makes room on a full port, if some of its addresses are no longer in use.
     pub fn age_port_now(&mut self, net: &Net, id: &PortId) {
         let ips = self.table.ips_at(id, |ip, address| can_age(net, ip, address));
+        self.doubt(net, ips);
+    }
+
+    /// Asks after these addresses, and ends the bindings of those that stay silent, leases too.
+    pub fn doubt(&mut self, net: &Net, ips: Vec<IpAddr>) {
         // At half the meter's rate, or live hosts' answers would be lost.
         let gap = Duration::from_secs(2) / net.env.config.meters.host.max(1);
         if ips.iter().all(|ip| !self.doubted.contains_key(ip)) {
@@ -68,7 +75,10 @@ impl Bindings {
             return;
         }
         let can_ask = net.fabric.is_ready(&id.switch) && net.role(id) == Role::Edge;
-        if !can_age(net, ip, &address) || !can_ask {
+        let is_lease = address.source == Source::Dhcp && self.doubted.contains_key(&ip);
+        let grounds =
+            if is_lease { Grounds::LeaseEnded(Ending::Abandoned) } else { Grounds::Silence };
+        if !(is_lease || can_age(net, ip, &address)) || !can_ask {
             self.doubted.remove(&ip);
             return self.schedule_ageing(net, ip);
         }
@@ -79,7 +89,7 @@ impl Bindings {
             self.doubted.insert(ip, probes + 1);
             self.send_probe(net, ip, id);
             self.timers.set(Timer::Address(ip), net.env.after(probe_gap(net)));
-        } else if self.decide_one(net, id, Grounds::Silence, Change::LoseIp(ip)) {
+        } else if self.decide_one(net, id, grounds, Change::LoseIp(ip)) {
             net.env.tell(Severity::Info, "address_aged", id, format!("{ip} no longer answers"));
             address.mac.into_iter().for_each(|mac| self.age_station(net, mac));
         }

@@ -1,11 +1,16 @@
 //! The addresses that the configuration gives to ports, and those it keeps from them.
 
-use std::net::IpAddr;
+use std::{
+    collections::BTreeSet,
+    net::{IpAddr, Ipv6Addr},
+};
+
+use ipnet::{IpNet, Ipv6Net};
 
 use super::{Address, Bindings, Change, Grounds, Source, Station};
 use crate::{
     config::{Config, PortId, SwitchName},
-    control::net::Net,
+    control::{env::Env, net::Net},
     pipeline::{
         Entry,
         tables::{self, Grant},
@@ -16,6 +21,26 @@ use crate::{
 /// Whether the MAC is a virtual router's, and this is one of the ports that may use it.
 pub fn shares(config: &Config, id: &PortId, mac: MacAddr) -> bool {
     config.shared.iter().any(|shared| shared.mac == Some(mac) && shared.ports.contains(id))
+}
+
+/// Whether the address is in the prefixes that the port may forward from.
+pub fn is_routed(net: &Net, id: &PortId, ip: IpAddr) -> bool {
+    // The switch holds IPv4 addresses mapped into IPv6, so `::/0` covers them too.
+    let mapped = if let IpAddr::V4(ip) = ip { ip.to_ipv6_mapped().into() } else { ip };
+    let mut prefixes = net.env.config.ports.get(id).into_iter().flat_map(|port| &port.prefixes);
+    prefixes.any(|prefix| prefix.contains(&ip) || prefix.contains(&mapped))
+}
+
+/// The prefixes in which even a secure port's host may choose its own addresses.
+fn slaac_prefixes(env: &Env) -> impl Iterator<Item = IpNet> {
+    let link_local = Ipv6Net::new_assert(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0), 64);
+    let link_local = (!env.edge.slaac.is_empty()).then_some(link_local);
+    env.edge.slaac.iter().copied().chain(link_local).map(IpNet::V6)
+}
+
+/// Whether the port may learn this address in any mode.
+pub fn is_granted(net: &Net, id: &PortId, ip: IpAddr) -> bool {
+    is_routed(net, id, ip) || slaac_prefixes(&net.env).any(|prefix| prefix.contains(&ip))
 }
 
 impl Bindings {
@@ -43,12 +68,20 @@ impl Bindings {
             }
         }
         self.grants.retain(|name, _| net.env.config.switches.contains_key(name));
-        for name in net.fabric.names() {
-            let entries = grants(&net.env.config, &name);
-            let slots = entries.iter().map(|(slot, _)| *slot).collect();
-            let old = self.grants.insert(name.clone(), slots).into_iter().flatten();
-            net.fabric.intend(&name, old.map(|slot| (slot, None)).chain(entries));
+        net.fabric.names().for_each(|name| self.program_grants(net, &name));
+    }
+
+    /// Again whenever the switch gains a port.
+    pub fn program_grants(&mut self, net: &mut Net, name: &SwitchName) {
+        let mut entries = Vec::new();
+        for prefix in slaac_prefixes(&net.env) {
+            let ports = net.ports.of(name).into_iter();
+            entries.extend(ports.map(|id| tables::autoconfigured_ip(id.number, prefix)));
         }
+        entries.extend(grants(&net.env.config, name));
+        let slots: BTreeSet<_> = entries.iter().map(|(slot, _)| *slot).collect();
+        let old = self.grants.insert(name.clone(), slots.clone()).unwrap_or_default();
+        net.fabric.intend(name, old.difference(&slots).map(|&slot| (slot, None)).chain(entries));
     }
 
     fn mac_agrees(&self, net: &Net, mac: MacAddr, station: &Station) -> bool {

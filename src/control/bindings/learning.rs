@@ -34,7 +34,9 @@ impl Bindings {
         match self.learn_host(net, id, Grounds::Report, (mac, ip), tags) {
             Ok(()) => self.hold_broadcast(mac, frame),
             // The host is reported again, and is confirmed once there is room.
-            Err(Conflict::PortFull | Conflict::NetworkFull | Conflict::Churn) => {}
+            Err(
+                Conflict::PortFull | Conflict::NetworkFull | Conflict::Churn | Conflict::Roaming,
+            ) => {}
             // Two ports learned it at once. The first to report has it.
             Err(conflict) => {
                 net.revoke_locks(id);
@@ -68,13 +70,20 @@ impl Bindings {
                 self.decide(net, id, grounds, gain(Source::Shared))?;
                 net.env.tell(Severity::Info, "shared_moved", id, format!("{mac} is now here"));
             }
-            Some(_) => self.decide(net, id, grounds, vec![Change::Move { mac, seen: None }])?,
+            Some(station) => {
+                let in_group =
+                    grounds == Grounds::Report && net.env.edge.are_siblings(&station.port, id);
+                let grounds = if in_group { Grounds::Sibling } else { grounds };
+                self.decide(net, id, grounds, vec![Change::Move { mac, seen: None }])?;
+            }
             None => {
                 self.decide(net, id, grounds, gain(Source::Learned))?;
                 net.env.tell(Severity::Info, "host_learned", id, format!("learned {mac}"));
             }
         }
-        let is_new = |ip: &IpAddr| self.table.address(*ip).is_none_or(|held| held.port != *id);
+        let is_elsewhere =
+            |held: &Address| held.port != *id && !net.env.edge.are_siblings(&held.port, id);
+        let is_new = |ip: &IpAddr| self.table.address(*ip).is_none_or(is_elsewhere);
         let Some(ip) = ip.filter(is_new) else { return Ok(()) };
         // A router's own address does not follow the virtual MAC that it was sent from.
         let own = self.table.station_at(id).filter(|_| is_shared && net.is_single_host(id));
@@ -85,6 +94,19 @@ impl Bindings {
             net.env.tell(Severity::Info, "address_learned", id, format!("{mac} has {ip}"));
         }
         Ok(())
+    }
+
+    /// Moves hosts to a port on these grounds, as far as the policy lets each.
+    pub fn bring_hosts(
+        &mut self,
+        net: &mut Net,
+        to: &PortId,
+        grounds: Grounds,
+        macs: Vec<MacAddr>,
+    ) {
+        for mac in macs {
+            self.decide_one(net, to, grounds, Change::Move { mac, seen: None });
+        }
     }
 
     /// Takes a port's registers as they were read: adopts the locks that it learned while we were
@@ -129,13 +151,15 @@ impl Bindings {
         }
     }
 
-    /// A silent host can only be found by a broadcast, which a new source may not yet send it.
+    /// A host that has no binding is reached only by floods, which a new source may not yet send it.
+    /// Those are broadcasts that look for a silent host, and answers to its address probes.
     fn hold_broadcast(&mut self, mac: MacAddr, frame: &[u8]) {
         let asks = Arp::parse(frame).is_some() || Neighbour::parse(frame).is_some();
-        let to_group = Ethernet::parse(frame).is_some_and(|(header, ..)| !header.dst.is_station());
+        let is_flooded = Ethernet::parse(frame)
+            .is_some_and(|(header, ..)| self.table.station(header.dst).is_none());
         if let Some(held) = self.unannounced.get_mut(&mac)
             && asks
-            && to_group
+            && is_flooded
             && held.len() < HELD_FRAMES
         {
             held.push(frame.to_vec());

@@ -10,6 +10,7 @@ mod policy;
 mod probing;
 mod program;
 mod records;
+mod replacing;
 #[cfg(test)]
 mod tests;
 
@@ -21,7 +22,8 @@ use std::{
 
 pub use self::{
     policy::{Change, Ending, Grounds, Table},
-    records::{Address, Source, Station},
+    probing::arp_probe,
+    records::{Address, Source, Station, stored_bindings},
 };
 use crate::{
     config::{PortId, SwitchName},
@@ -35,6 +37,11 @@ pub struct Bindings {
     table: Table,
     /// What each port may still replace.
     churn: BTreeMap<PortId, Bucket>,
+    /// How often each host may still move within its group.
+    roaming: BTreeMap<MacAddr, Bucket>,
+    replacements: BTreeMap<PortId, replacing::Replacement>,
+    /// The rows that let a host's group use its addresses, and its port advertise from them.
+    lent: BTreeMap<moves::Claimed, Vec<(SwitchName, Slot)>>,
     /// New stations that not every switch knows yet, with their first broadcasts.
     unannounced: BTreeMap<MacAddr, Vec<Vec<u8>>>,
     /// Addresses that are being asked after, with the probes sent so far.
@@ -54,6 +61,7 @@ enum Timer {
     Address(IpAddr),
     Station(MacAddr),
     Claim(moves::Claimed),
+    Replacement(PortId),
 }
 
 impl Bindings {
@@ -63,10 +71,23 @@ impl Bindings {
 
     /// Whether a multi-host port holds as many addresses as it may.
     pub fn is_full(&self, net: &Net, id: &PortId) -> bool {
+        !net.is_single_host(id) && self.is_at_limit(net, id)
+    }
+
+    fn is_at_limit(&self, net: &Net, id: &PortId) -> bool {
         let config = &net.env.config;
         let limit = config.ports.get(id).and_then(|declared| declared.max_addresses);
-        !net.is_single_host(id)
-            && self.table.count_at(id) >= limit.unwrap_or(config.hosts.max_addresses)
+        self.table.count_at(id) >= limit.unwrap_or(config.hosts.max_addresses)
+    }
+
+    /// The addresses that take up a single-host port's locks.
+    pub fn locked_ips(&self, net: &Net, id: &PortId) -> Vec<IpAddr> {
+        self.table.ips_at(id, |ip, at| at.mac.is_some() && !declared::is_routed(net, id, ip))
+    }
+
+    /// Whether every switch knows the station, so that its floods may leave by any port.
+    pub fn is_announced(&self, mac: MacAddr) -> bool {
+        self.table.station(mac).is_some() && !self.unannounced.contains_key(&mac)
     }
 
     pub fn deadline(&self) -> Option<SystemTime> {
@@ -79,6 +100,7 @@ impl Bindings {
                 Timer::Address(ip) => self.age_address(net, ip),
                 Timer::Station(mac) => self.age_station(net, mac),
                 Timer::Claim(claimed) => self.pursue_claim(net, claimed),
+                Timer::Replacement(id) => self.pursue_replacement(net, &id),
             }
         }
     }

@@ -82,6 +82,10 @@ impl Moves {
         self.bounced.remove(id);
     }
 
+    pub fn has_bounced(&self, id: &PortId) -> bool {
+        self.bounced.contains(id)
+    }
+
     /// The port that the address has only just left, if any.
     fn moved_from(&self, net: &Net, claimed: Claimed) -> Option<&PortId> {
         let Claimed::Mac(mac) = claimed else { return None };
@@ -94,7 +98,7 @@ impl Moves {
     }
 }
 
-fn can_ask(net: &Net, holder: &PortId) -> bool {
+pub fn can_ask(net: &Net, holder: &PortId) -> bool {
     net.fabric.is_ready(&holder.switch) && net.role(holder) == Role::Edge
 }
 
@@ -107,7 +111,13 @@ impl Bindings {
         self.open_claim(net, id, Claimed::Ip(ip), Some(ip));
     }
 
-    fn open_claim(&mut self, net: &mut Net, id: &PortId, claimed: Claimed, ip: Option<IpAddr>) {
+    pub(super) fn open_claim(
+        &mut self,
+        net: &mut Net,
+        id: &PortId,
+        claimed: Claimed,
+        ip: Option<IpAddr>,
+    ) {
         // Other hosts' floods are also what a new cable brings.
         net.ports.suspect_cable(id);
         let Some(holder) = self.holder(claimed).filter(|&holder| holder != id).cloned() else {
@@ -132,7 +142,7 @@ impl Bindings {
         self.pursue_claim(net, claimed);
     }
 
-    fn holder(&self, claimed: Claimed) -> Option<&PortId> {
+    pub(super) fn holder(&self, claimed: Claimed) -> Option<&PortId> {
         match claimed {
             Claimed::Mac(mac) => Some(&self.table.station(mac)?.port),
             Claimed::Ip(ip) => Some(&self.table.address(ip)?.port),

@@ -93,8 +93,9 @@ impl Bindings {
                 self.decide_one(net, id, Grounds::Operator, Change::LoseMac(mac));
             }
         }
-        let locks = self.table.addresses_at(id).filter(|(ip, at)| ip.is_ipv4() && at.mac.is_some());
-        let mut locks: Vec<_> = locks.map(|(ip, address)| (ip, address.source)).collect();
+        let locks = self.locked_ips(net, id).into_iter().filter(IpAddr::is_ipv4);
+        let mut locks: Vec<_> =
+            locks.filter_map(|ip| Some((ip, self.table.address(ip)?.source))).collect();
         locks.sort_by_key(|&(_, source)| Reverse(source));
         for (ip, _) in locks.into_iter().skip(1).filter(|(_, source)| !source.is_static()) {
             self.decide_one(net, id, Grounds::Operator, Change::LoseIp(ip));

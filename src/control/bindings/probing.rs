@@ -56,6 +56,12 @@ impl Outstanding {
     }
 }
 
+/// An ARP probe, with the source that is its nonce. From 0.0.0.0, it enters no cache (RFC 5227).
+pub fn arp_probe(random: u64, ip: Ipv4Addr, dst: MacAddr, tags: Vec<u8>) -> (MacAddr, Vec<u8>) {
+    let src = MacAddr::from_bits(u64::from(PROBE_OUI) << 24 | random & 0xff_ffff);
+    (src, Arp::request((src, Ipv4Addr::UNSPECIFIED), ip).emit(&Ethernet { dst, src, tags }))
+}
+
 pub fn probe_gap(net: &Net) -> Duration {
     net.env.config.hosts.probe_timeout / PROBES
 }
@@ -78,11 +84,9 @@ impl Bindings {
         let (dst, tags) = (dst.unwrap_or(MacAddr::BROADCAST), address.tags.clone());
         let random: u64 = net.env.rng.random();
         let (nonce, frame) = match ip {
-            // From 0.0.0.0, it enters no ARP cache (RFC 5227 2.1.1).
             IpAddr::V4(ip) => {
-                let src = MacAddr::from_bits(u64::from(PROBE_OUI) << 24 | random & 0xff_ffff);
-                let request = Arp::request((src, Ipv4Addr::UNSPECIFIED), ip);
-                (src.to_bits().into(), request.emit(&Ethernet { dst, src, tags }))
+                let (src, frame) = arp_probe(random, ip, dst, tags);
+                (src.to_bits().into(), frame)
             }
             IpAddr::V6(ip) => {
                 let nonce = LINK_LOCAL | u128::from(random);
@@ -110,6 +114,7 @@ impl Bindings {
         self.note_answer(net, id, mac, ip);
         if is_home {
             self.moves.note_present(id);
+            self.cancel_replacement(id, ip);
             self.doubted.remove(&ip);
             self.schedule_ageing(net, ip);
         }

@@ -2,13 +2,13 @@
 
 use std::{collections::BTreeSet, mem, net::IpAddr};
 
-use super::{Bindings, Timer};
+use super::{Bindings, Timer, moves::Claimed};
 use crate::{
     config::{Mode, PortId, SwitchName},
     control::net::Net,
     pipeline::{
-        Registers,
-        tables::{self, Place},
+        Entry, Registers,
+        tables::{self, Grant, Place},
     },
     wire::MacAddr,
 };
@@ -24,7 +24,7 @@ impl Bindings {
         if net.mode(id) == Mode::MultiHost {
             return Registers::locks(None, &[], history);
         }
-        Registers::locks(self.table.station_at(id), &self.table.locked_ips(id), history)
+        Registers::locks(self.table.station_at(id), &self.locked_ips(net, id), history)
     }
 
     pub(super) fn mark_all_stale(&mut self) {
@@ -47,7 +47,6 @@ impl Bindings {
         self.save_station(&mut net.env.store, mac);
         let port = self.table.station(mac).map(|station| &station.port);
         let reserved = self.table.is_reserved_mac(mac).then_some(Place::Elsewhere);
-        let announced = port.is_some() && !self.unannounced.contains_key(&mac);
         match port {
             Some(_) => {
                 self.timers.set(Timer::Station(mac), net.env.after(net.env.config.hosts.ageing));
@@ -56,9 +55,13 @@ impl Bindings {
         }
         for name in switches {
             let owner = port.map(|port| place(port, name)).or(reserved);
-            let entries = [tables::owned_mac(mac, owner), tables::announced(mac, announced)];
-            net.fabric.intend(name, entries);
+            net.fabric.intend(name, [tables::owned_mac(mac, owner)]);
         }
+        let group =
+            port.filter(|_| reserved.is_none()).map(|id| group_of(net, id)).unwrap_or_default();
+        let rows =
+            group.iter().flat_map(|id| tables::shared_mac(id.number, mac).map(|row| (id, row)));
+        self.lend(net, Claimed::Mac(mac), rows.collect());
     }
 
     fn program_address(&mut self, net: &mut Net, ip: IpAddr, switches: &[SwitchName]) {
@@ -72,5 +75,36 @@ impl Bindings {
             });
             net.fabric.intend(name, [tables::owned_ip(ip, owner.or(reserved))]);
         }
+        let home = self.table.address(ip).filter(|_| reserved.is_none()).map(|it| it.port.clone());
+        let group = home.as_ref().map(|id| group_of(net, id)).unwrap_or_default();
+        let grant = |id: &PortId| tables::granted_ip(id.number, ip.into(), Grant::Shared);
+        let mut rows: Vec<_> = group.iter().map(|id| (id, grant(id))).collect();
+        if let IpAddr::V6(ip) = ip {
+            rows.extend(
+                group.iter().chain(&home).map(|id| (id, tables::advertiser(id.number, ip, true))),
+            );
+        }
+        self.lend(net, Claimed::Ip(ip), rows);
     }
+
+    /// Replaces the rows by which ports may use an address.
+    fn lend(&mut self, net: &mut Net, address: Claimed, rows: Vec<(&PortId, Entry)>) {
+        let slots: Vec<_> = rows.iter().map(|(id, (slot, _))| (id.switch.clone(), *slot)).collect();
+        for (name, slot) in self.lent.remove(&address).into_iter().flatten() {
+            // The configuration may give the same row by now.
+            if self.grants.get(&name).is_none_or(|granted| !granted.contains(&slot)) {
+                net.fabric.intend(&name, [(slot, None)]);
+            }
+        }
+        rows.into_iter().for_each(|(id, row)| net.fabric.intend(&id.switch, [row]));
+        if !slots.is_empty() {
+            self.lent.insert(address, slots);
+        }
+    }
+}
+
+/// Every port of a port's group, so that a move within it changes none of these rows.
+fn group_of(net: &Net, id: &PortId) -> Vec<PortId> {
+    let own = net.env.edge.group_of(id).map(|_| id.clone());
+    own.into_iter().chain(net.env.edge.siblings(id)).collect()
 }

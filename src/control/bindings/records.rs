@@ -1,6 +1,6 @@
 //! A binding, as it is held and stored.
 
-use std::{net::IpAddr, time::SystemTime};
+use std::{collections::BTreeMap, net::IpAddr, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
 
@@ -71,7 +71,7 @@ impl Station {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Address {
     pub port: PortId,
-    /// `None` for one that is declared for the port, whichever host is there.
+    /// `None` for one that is declared for the port, or leased to a client behind its relay.
     pub mac: Option<MacAddr>,
     pub source: Source,
     /// The end of its lease.
@@ -79,24 +79,43 @@ pub struct Address {
     pub expires: Option<SystemTime>,
     /// The VLAN tags that it was seen under, which a probe must carry.
     pub tags: Vec<u8>,
+    /// The DHCP client that has the lease: its MAC, then its client ID.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub client: Option<Vec<u8>>,
 }
 
 impl Address {
     pub fn new(port: &PortId, mac: Option<MacAddr>, source: Source) -> Self {
-        Self { port: port.clone(), mac, source, expires: None, tags: Vec::new() }
+        Self { port: port.clone(), mac, source, expires: None, tags: Vec::new(), client: None }
     }
+
+    /// Whether it is this DHCP client's. One that no known client leased is any of its host's.
+    pub fn is_held_by(&self, client: &[u8]) -> bool {
+        match &self.client {
+            Some(holder) => holder == client,
+            None => self.mac.is_some_and(|mac| client.starts_with(&mac.0)),
+        }
+    }
+}
+
+pub type Stored = (BTreeMap<MacAddr, Station>, BTreeMap<IpAddr, Address>);
+
+pub fn stored_bindings(store: &Store) -> Result<Stored, Refusal> {
+    let stations = store.read(STATION_RECORD)?.into_iter().collect();
+    Ok((stations, store.read(ADDRESS_RECORD)?.into_iter().collect()))
 }
 
 impl Bindings {
     /// A record that the policy refuses is left in the store: its switch may come back.
     pub fn restore(&mut self, net: &mut Net) -> Result<(), Refusal> {
-        for (mac, station) in net.env.store.read::<MacAddr, Station>(STATION_RECORD)? {
+        let (stations, addresses) = stored_bindings(&net.env.store)?;
+        for (mac, station) in stations {
             let id = station.port.clone();
             self.decide_one(net, &id, Grounds::Store, Change::GainMac(mac, station));
         }
-        for (ip, address) in net.env.store.read::<IpAddr, Address>(ADDRESS_RECORD)? {
+        for (ip, address) in addresses {
             let id = address.port.clone();
-            if address.mac.is_some_and(|mac| self.table.station(mac).is_some()) {
+            if address.mac.is_none_or(|mac| self.table.station(mac).is_some()) {
                 self.decide_one(net, &id, Grounds::Store, Change::GainIp(ip, address));
             }
         }

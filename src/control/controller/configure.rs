@@ -59,6 +59,7 @@ impl Controller {
         net.ports.restore(&net.env)?;
         self.links.restore(net, self.bindings.table())?;
         self.bindings.restore(net)?;
+        self.monitor.restore(net)?;
         // The configuration overrules the store.
         self.reconfigure(self.net.env.config.clone());
         Ok(())
@@ -79,6 +80,7 @@ impl Controller {
         let choice = SavedDefences { set, configured: configured(&old) }.under(&net.env.config);
         self.apply_defences(choice);
         self.bindings.configure(&mut self.net);
+        self.monitor.configure(&self.net);
     }
 
     pub(super) fn set_defences(&mut self, profile: Profile, variance: VarianceConfig) {

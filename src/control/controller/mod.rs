@@ -15,7 +15,7 @@ use std::time::SystemTime;
 use rand::{SeedableRng, rngs::StdRng};
 
 use crate::{
-    config::{Config, PortId, SwitchName},
+    config::{Config, PortId, Settings, SwitchName},
     control::{
         api::{Refusal, Response},
         bindings::Bindings,
@@ -25,9 +25,11 @@ use crate::{
         fabric::{self, Fabric, Reading},
         io::{Command, Input, Key, Record},
         links::Links,
+        loops::Loops,
+        monitor::Monitor,
         net::Net,
         ports::{self, Ports},
-        routes::Routes,
+        routes::{Hosts, Routes},
         store::Store,
     },
 };
@@ -37,6 +39,8 @@ pub struct Controller {
     bindings: Bindings,
     links: Links,
     dhcp: Dhcp,
+    loops: Loops,
+    monitor: Monitor,
     routes: Routes,
     queries: queries::Queries,
     replies: Vec<Command>,
@@ -51,15 +55,28 @@ impl Controller {
         saved: Vec<Record>,
         now: SystemTime,
     ) -> Result<Self, Refusal> {
+        Self::with_settings(config.into(), key, seed, saved, now)
+    }
+
+    /// As [`new`](Self::new), with a whole configuration.
+    pub fn with_settings(
+        Settings { config, edge }: Settings,
+        key: Key,
+        seed: [u8; 32],
+        saved: Vec<Record>,
+        now: SystemTime,
+    ) -> Result<Self, Refusal> {
         let store = Store::new(saved);
         let defences = configure::stored_defences(&store, &config)?;
         let (rng, events) = (StdRng::from_seed(seed), Events::default());
-        let env = Env { now, config, defences, rng, events, store };
+        let env = Env { now, config, edge, defences, rng, events, store };
         let mut controller = Self {
             net: Net { env, fabric: Fabric::default(), ports: Ports::default() },
             bindings: Bindings::default(),
             links: Links::new(key),
             dhcp: Dhcp::default(),
+            loops: Loops::default(),
+            monitor: Monitor::default(),
             routes: Routes::default(),
             queries: Default::default(),
             replies: Vec::new(),
@@ -98,6 +115,12 @@ impl Controller {
         self.route_news();
     }
 
+    /// As [`Input::Reconfigure`], with a whole configuration.
+    pub fn apply(&mut self, settings: Settings, now: SystemTime) {
+        self.net.env.edge = settings.edge;
+        self.handle(Input::Reconfigure(Box::new(settings.config)), now);
+    }
+
     /// What to do, in order. Call it after each input, or batch of inputs.
     pub fn poll(&mut self, now: SystemTime) -> Vec<Command> {
         self.net.env.now = now;
@@ -116,6 +139,9 @@ impl Controller {
             self.net.ports.deadline(),
             self.bindings.deadline(),
             self.links.deadline(),
+            self.dhcp.deadline(),
+            self.loops.deadline(),
+            self.monitor.deadline(),
             self.routes.deadline(&self.net),
             self.queries.deadline(),
         ];
@@ -128,6 +154,9 @@ impl Controller {
         self.bindings.run_timers(&mut self.net);
         self.route_news();
         self.links.run_timers(&mut self.net, self.bindings.table());
+        self.dhcp.run_timers(&mut self.net, &mut self.bindings);
+        self.loops.run_timers(&mut self.net);
+        self.monitor.run_timers(&self.net);
         self.end_overdue_queries();
     }
 
@@ -176,6 +205,9 @@ impl Controller {
         match news {
             ports::News::Added(id) => {
                 net.fabric.audit_port(&mut net.env, &id, net.ports.is_revoked(&id));
+                if !net.env.edge.slaac.is_empty() {
+                    self.bindings.program_grants(net, &id.switch);
+                }
             }
             ports::News::FirstHost(id) if net.ports.is_barred_from_links(&net.env, &id) => {
                 self.links.remove_unused_at(net, hosts, &id);
@@ -219,7 +251,8 @@ impl Controller {
     fn derive_entries(&mut self) {
         let net = &mut self.net;
         let mut moved = self.bindings.program(net);
-        let hosts = self.bindings.table();
+        moved.extend(self.monitor.take_moved());
+        let hosts = Hosts { bindings: &self.bindings, monitor: &self.monitor };
         if self.links.take_topology_change() {
             self.routes.mark_stale();
         }
@@ -230,7 +263,7 @@ impl Controller {
         for id in net.ports.take_stale() {
             let (locks, full) = (self.bindings.locks(net, &id), self.bindings.is_full(net, &id));
             if net.ports.program(&mut net.env, &mut net.fabric, &id, locks, full) {
-                moved.extend(hosts.macs_at(&id));
+                moved.extend(self.bindings.table().macs_at(&id));
             }
         }
         net.ports.program_floods(&mut net.fabric);

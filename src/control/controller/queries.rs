@@ -14,7 +14,7 @@ use crate::{
         timers::Timers,
     },
     p4rt::v1::Entity,
-    pipeline::{self, Register, RegisterWrites, Registers},
+    pipeline::{self, DropReason, Register, RegisterWrites, Registers},
 };
 
 /// After this, `ports` shows a silent switch's last known counts.
@@ -84,7 +84,7 @@ impl Controller {
     }
 
     pub(super) fn counters_read(&mut self, id: u64, name: &SwitchName, read: &[Entity]) {
-        for (number, reason, count) in read.iter().filter_map(pipeline::read_drop_counter) {
+        for (number, reason, count) in read.iter().filter_map(DropReason::read_counter) {
             self.net.ports.note_drops(&name.port(number), reason, count);
         }
         if let Some(Query::Counters { unanswered }) = self.queries.open.get_mut(&id) {

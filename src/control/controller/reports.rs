@@ -5,8 +5,8 @@ use crate::{
     config::{PortId, SwitchName},
     control::{api::Severity, events::Subject, fabric::Purpose},
     p4rt::v1::PacketIn,
-    pipeline::{Cause, Reason, Registers, Report},
-    wire::lldp,
+    pipeline::{Cause, DropReason, Reason, Registers, Report, p4::LET_PASS},
+    wire::{MacAddr, lldp},
 };
 
 impl Controller {
@@ -28,16 +28,25 @@ impl Controller {
         if self.links.take_report(net, self.bindings.table(), id, &report, frame) {
             return;
         }
+        self.monitor.observe(net, self.bindings.table(), id, &report, frame);
         match report.cause {
             Cause::Drop => self.drop_reported(id, &report),
-            Cause::Learn => self.bindings.learn(net, id, &report, frame),
+            Cause::Learn => {
+                // Two ports of a loop can learn one host before either is told of the other.
+                self.suspect_loop(id, report.mac);
+                self.bindings.learn(&mut self.net, id, &report, frame);
+            }
             Cause::Service => {
                 if report.detail == 1 {
                     self.bindings.learn(net, id, &report, frame);
                 }
                 self.dhcp.serve(net, &mut self.bindings, id, frame);
             }
-            Cause::ProbeAnswer => self.bindings.probe_answered(net, id, frame),
+            Cause::ProbeAnswer => {
+                self.bindings.probe_answered(net, id, frame);
+                self.dhcp.probe_answered(net, &mut self.bindings, id, frame);
+                self.loops.probe_heard(net, &mut self.bindings, id, frame);
+            }
             Cause::Neighbour => {
                 let name = lldp::system_name(frame).unwrap_or_else(|| report.mac.to_string());
                 net.ports.note_neighbour(&mut net.env, id, name);
@@ -56,38 +65,63 @@ impl Controller {
             && report.detail == Reason::Unconfigured as u8
             && ports.of(&id.switch).iter().all(|known| ports.is_up(known).is_none())
         {
-            self.tell_drop(id, report, Reason::Unconfigured);
+            self.tell_drop(id, report, DropReason::Check(Reason::Unconfigured));
         }
     }
 
     fn drop_reported(&mut self, id: &PortId, report: &Report) {
+        use DropReason::{Check, Storm};
         // A port of ours is unconfigured only until the switch has been given it.
-        let reason = Reason::from_number(report.detail.into());
-        let Some(reason) = reason.filter(|&reason| reason != Reason::Unconfigured) else { return };
+        let reason = DropReason::from_number(report.detail & !LET_PASS);
+        let Some(reason) = reason.filter(|&it| it != Check(Reason::Unconfigured)) else { return };
         self.tell_drop(id, report, reason);
+        let (net, mac) = (&mut self.net, report.mac);
         match (reason, report.ip()) {
-            (Reason::MacOwned, ip) => self.bindings.claim_mac(&mut self.net, id, report.mac, ip),
-            (Reason::IpOwned, Some(ip)) => self.bindings.claim_ip(&mut self.net, id, ip),
-            (Reason::PortFull, _) => self.bindings.age_port_now(&self.net, id),
+            (Check(Reason::MacOwned), ip) => {
+                self.bindings.claim_mac(net, id, mac, ip);
+                self.suspect_loop(id, mac);
+            }
+            (Check(Reason::MacSpoof), ip) => {
+                self.bindings.ask_to_replace_host(net, id, mac, ip);
+                self.suspect_loop(id, mac);
+            }
+            (Check(Reason::IpSpoof | Reason::ArpSpoof), Some(ip)) => {
+                self.bindings.ask_to_replace_address(net, id, mac, ip);
+            }
+            (Check(Reason::IpOwned), Some(ip)) => self.bindings.claim_ip(net, id, ip),
+            (Check(Reason::PortFull), _) => self.bindings.age_port_now(net, id),
+            (Storm, _) => self.loops.probe_from(net, id),
             _ => {}
         }
     }
 
-    fn tell_drop(&mut self, id: &PortId, report: &Report, reason: Reason) {
+    /// A MAC that turns up at a second port may have come round a loop.
+    fn suspect_loop(&mut self, id: &PortId, mac: MacAddr) {
+        if let Some(home) = self.bindings.table().station(mac).filter(|it| it.port != *id) {
+            self.loops.probe_from(&mut self.net, &home.port);
+            self.loops.probe_from(&mut self.net, id);
+        }
+    }
+
+    fn tell_drop(&mut self, id: &PortId, report: &Report, reason: DropReason) {
+        use Reason::{Blocked, LldpToken, ReservedDestination, Unbound, Vetting};
         let severity = match reason {
-            Reason::Vetting | Reason::Blocked | Reason::Unbound | Reason::ReservedDestination => {
-                Severity::Info
-            }
+            DropReason::Check(Vetting | Blocked | Unbound | ReservedDestination) => Severity::Info,
+            DropReason::Storm => Severity::Alert,
             _ => Severity::Warning,
         };
-        let from = match (report.mac.to_bits(), report.ip().filter(|_| reason != Reason::LldpToken))
-        {
+        let ip = report.ip().filter(|_| reason != DropReason::Check(LldpToken));
+        let from = match (report.mac.to_bits(), ip) {
             (0, None) => String::new(),
             (_, None) => format!(" from {}", report.mac),
             (_, Some(ip)) => format!(" from {} as {ip}", report.mac),
         };
-        let message = format!("dropped a frame{from}: {}", reason.explain());
-        self.net.env.raise(severity, "drop", Subject::Drop(id, reason), message);
+        let (kind, did) = match report.detail & LET_PASS {
+            0 => ("drop", "dropped"),
+            _ => ("would_drop", "would have dropped"),
+        };
+        let message = format!("{did} a frame{from}: {}", reason.explain());
+        self.net.env.raise(severity, kind, Subject::Drop(id, reason), message);
     }
 
     fn route_registers(&mut self, id: &PortId, purpose: Purpose, registers: Registers) {

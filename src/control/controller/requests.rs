@@ -130,6 +130,8 @@ impl Controller {
         let net = &mut self.net;
         self.bindings.clear_port(net, id);
         self.dhcp.forget_port(id);
+        self.loops.forget_port(net, id);
+        self.monitor.forget_port(net, id);
         net.env.events.reset_limits(id);
         net.revoke_locks(id);
         let hosts = self.bindings.table();
@@ -147,6 +149,7 @@ impl Controller {
 
     fn unblock(&mut self, id: &PortId) {
         self.net.ports.set_blocked(id, false);
+        self.loops.forget_port(&mut self.net, id);
         self.net.ports.lift_penalty(&mut self.net.env, id);
         self.links.send_hello_soon(&self.net, id);
         self.tell_done(Severity::Info, "unblocked", id, "the port is no longer blocked");

@@ -2,14 +2,14 @@
 //! clients apart by hardware address or client ID, and one host can make up any number of both.
 
 use std::{
-    collections::BTreeMap,
-    net::{Ipv4Addr, Ipv6Addr},
+    collections::{BTreeMap, BTreeSet},
+    net::{IpAddr, Ipv4Addr, Ipv6Addr},
     time::{Duration, SystemTime},
 };
 
 use crate::{
-    config::PortId,
-    control::{api::Severity, env::Env, net::Net},
+    config::{PortId, Trust},
+    control::{api::Severity, env::Env, net::Net, ports::trusts},
     pipeline::Reason,
     wire::{Ethernet, MacAddr},
 };
@@ -18,8 +18,10 @@ use crate::{
 const PENDING: Duration = Duration::from_secs(30);
 /// One host may honestly be several clients: its firmware, its installer, and both IP versions.
 const SINGLE_HOST_CLIENTS: usize = 4;
-/// Under a profile that does not guard DHCP, this only bounds our memory.
-const UNGUARDED_CLIENTS: usize = 1024;
+/// Behind a relay, or where DHCP is not guarded, this only bounds our memory.
+const UNGUARDED_CLIENTS: usize = 4096;
+/// The first byte of a client ID that is a MAC address.
+pub const ETHERNET_ID: u8 = 1;
 
 #[derive(Debug, Clone, PartialEq)]
 pub struct Client {
@@ -30,15 +32,44 @@ pub struct Client {
     pub transaction: u32,
     pub name: Option<String>,
     pub tags: Vec<u8>,
+    /// The router that it is behind, if it is not on this network.
+    pub via: Option<MacAddr>,
+    /// The server that its last request named.
+    pub chosen: Option<Ipv4Addr>,
     /// What the built-in server has offered it.
     pub offer: Option<Ipv4Addr>,
+    pub lease: Option<Held>,
     pub until: SystemTime,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq)]
+#[derive(Debug, Clone, PartialEq)]
 pub enum Version {
     V4,
-    V6 { link_local: Ipv6Addr, wants_lease: bool },
+    V6 { link_local: Ipv6Addr, wish: Wish },
+}
+
+/// What a DHCPv6 client's last message asked for.
+#[derive(Debug, Clone, PartialEq)]
+pub enum Wish {
+    Nothing,
+    Lease,
+    Confirmation(Vec<Ipv6Addr>),
+}
+
+/// A lease that a client was granted.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Held {
+    pub ip: IpAddr,
+    pub since: SystemTime,
+    pub server: Option<Server>,
+}
+
+/// A DHCPv4 server.
+#[derive(Debug, Clone, PartialEq)]
+pub struct Server {
+    pub id: Ipv4Addr,
+    /// The port and the MAC that it is reached by, unless it is the built-in one.
+    pub way: Option<(PortId, MacAddr)>,
 }
 
 impl Client {
@@ -50,24 +81,53 @@ impl Client {
             transaction,
             name: None,
             tags: header.tags.clone(),
+            via: None,
+            chosen: None,
             offer: None,
+            lease: None,
             until: SystemTime::UNIX_EPOCH,
         }
     }
 
-    fn is(&self, other: &Self) -> bool {
-        (self.mac, &self.id) == (other.mac, &other.id)
-            && (self.version == Version::V4) == (other.version == Version::V4)
+    pub fn is_v4(&self) -> bool {
+        self.version == Version::V4
+    }
+
+    /// Who holds its leases. An ID that only repeats the MAC is as good as none.
+    pub fn identity(&self) -> Vec<u8> {
+        let is_plain = self.id.split_first() == Some((&ETHERNET_ID, &self.mac.0));
+        [&self.mac.0[..], if is_plain { &[] } else { &self.id }].concat()
+    }
+
+    pub fn is(&self, other: &Self) -> bool {
+        self.mac == other.mac
+            && self.is_v4() == other.is_v4()
+            && self.identity() == other.identity()
     }
 }
 
 #[derive(Default)]
 pub struct Clients(BTreeMap<PortId, Vec<Client>>);
 
+/// The clients that a port may have.
+pub fn limit(net: &Net, id: &PortId) -> usize {
+    if !net.enforces(id, Reason::DhcpClient) || trusts(&net.env.config, id, Trust::Dhcp) {
+        UNGUARDED_CLIENTS
+    } else if net.is_single_host(id) {
+        SINGLE_HOST_CLIENTS
+    } else {
+        net.env.config.hosts.max_dhcp_clients
+    }
+}
+
 impl Clients {
     pub fn all(&self, now: SystemTime) -> impl Iterator<Item = (&PortId, &Client)> {
         let all = self.0.iter().flat_map(|(id, clients)| clients.iter().map(move |one| (id, one)));
         all.filter(move |(_, client)| now < client.until)
+    }
+
+    pub fn at(&self, now: SystemTime, id: &PortId) -> impl Iterator<Item = &Client> {
+        self.0.get(id).into_iter().flatten().filter(move |client| now < client.until)
     }
 
     pub fn find(
@@ -80,42 +140,54 @@ impl Clients {
     }
 
     pub fn put(&mut self, id: &PortId, client: Client) {
-        self.forget(id, &client);
+        self.take(id, |known| known.is(&client));
         self.0.entry(id.clone()).or_default().push(client);
     }
 
-    pub fn forget(&mut self, id: &PortId, client: &Client) {
-        self.0.entry(id.clone()).or_default().retain(|known| !known.is(client));
+    /// Removes those of a port's clients that `picks` picks.
+    pub fn take(&mut self, id: &PortId, picks: impl Fn(&Client) -> bool) -> Vec<Client> {
+        let clients = self.0.get_mut(id).into_iter();
+        clients.flat_map(|all| all.extract_if(.., |it| picks(it)).collect::<Vec<_>>()).collect()
     }
 
-    pub fn forget_port(&mut self, id: &PortId) {
-        self.0.remove(id);
+    /// Whether the port would have too many clients with this one.
+    pub fn lacks_place(&self, net: &Net, id: &PortId, client: &Client) -> bool {
+        let known = || self.at(net.env.now, id);
+        !known().any(|known| known.is(client)) && known().count() >= limit(net, id)
     }
 
-    /// Records a client's request, unless its port has too many clients.
+    /// Records a client's request, unless its port has too many clients. A host that is one of them
+    /// already is never refused: it can still be the client that has no ID.
     pub fn admit(&mut self, net: &mut Net, id: &PortId, mut client: Client) -> Option<Client> {
-        let limit = match net.is_single_host(id) {
-            _ if !net.env.defences.enforced.has(Reason::DhcpClient) => UNGUARDED_CLIENTS,
-            true => SINGLE_HOST_CLIENTS,
-            false => net.env.config.hosts.max_dhcp_clients,
-        };
-        let known = self.0.entry(id.clone()).or_default();
-        known.retain(|known| net.env.now < known.until);
+        let now = net.env.now;
+        self.take(id, |known| known.until <= now);
+        if self.lacks_place(net, id, &client) {
+            let macs: BTreeSet<_> = self.at(now, id).map(|known| known.mac).collect();
+            if !macs.contains(&client.mac) {
+                let limit = limit(net, id);
+                let message = format!(
+                    "ignored DHCP from {}: the port already has {limit} clients",
+                    client.mac
+                );
+                net.env.tell(Severity::Alert, "dhcp_refused", id, message);
+                return None;
+            }
+            // A DUID cannot be left out, so the host's earlier ones give way.
+            self.take(id, |known| !client.is_v4() && !known.is_v4() && known.mac == client.mac);
+        }
         client.until = net.env.after(PENDING);
-        if let Some(earlier) = known.iter().find(|known| known.is(&client)) {
-            (client.offer, client.until) = (earlier.offer, client.until.max(earlier.until));
-        } else if known.len() >= limit {
-            let message =
-                format!("ignored DHCP from {}: the port already has {limit} clients", client.mac);
-            net.env.tell(Severity::Alert, "dhcp_refused", id, message);
-            return None;
+        if let Some(earlier) = self.take(id, |known| known.is(&client)).pop() {
+            (client.offer, client.lease) = (earlier.offer, earlier.lease);
+            client.until = client.until.max(earlier.until);
         }
         self.put(id, client.clone());
         Some(client)
     }
 
     /// A client counts against its port for as long as it has a lease.
-    pub fn keep(&mut self, env: &Env, id: &PortId, client: Client, lease: Duration) {
-        self.put(id, Client { until: env.after(lease.max(PENDING)), offer: None, ..client });
+    pub fn keep(&mut self, env: &Env, id: &PortId, client: Client, held: Held, time: Duration) {
+        self.take(id, |other| other.lease.as_ref().is_some_and(|lease| lease.ip == held.ip));
+        let until = env.after(time.max(PENDING));
+        self.put(id, Client { until, offer: None, lease: Some(held), ..client });
     }
 }

@@ -3,6 +3,8 @@
 //! any other address.
 
 mod clients;
+mod conflicts;
+mod places;
 mod server;
 mod snooping;
 #[cfg(test)]
@@ -11,19 +13,22 @@ mod v6;
 
 use std::{
     collections::BTreeMap,
+    fmt::Display,
     net::{IpAddr, Ipv4Addr},
     time::{Duration, SystemTime},
 };
 
-use self::clients::{Client, Clients};
+use self::clients::{Client, Clients, Held, Server};
 use crate::{
     config::{PortId, Trust},
     control::{
         api::{Role, Severity},
         bindings::{Address, Bindings, Change, Ending, Grounds, Source, Station, Table},
+        bucket::Bucket,
         fabric::Then,
         net::Net,
         ports::trusts,
+        timers::Timers,
     },
     pipeline::{CONTROLLER_MAC, Reason},
     wire::{Arp, MacAddr, Udp},
@@ -32,8 +37,36 @@ use crate::{
 #[derive(Default)]
 pub struct Dhcp {
     clients: Clients,
-    /// Addresses that a client found in use, and when each may be offered again.
-    declined: BTreeMap<Ipv4Addr, SystemTime>,
+    /// Addresses that were found in use, and when each may be offered again.
+    in_use: BTreeMap<Ipv4Addr, SystemTime>,
+    /// Addresses that are asked after before they are offered, and when each offer is due.
+    questions: BTreeMap<Ipv4Addr, conflicts::Question>,
+    timers: Timers<Ipv4Addr>,
+    /// How often each port's clients may be asked whether they are still there.
+    roll_calls: BTreeMap<PortId, Bucket>,
+}
+
+/// A server's message.
+#[derive(Clone)]
+struct Reply {
+    /// The port that it came in by, unless it is the built-in server's.
+    from: Option<PortId>,
+    frame: Vec<u8>,
+}
+
+impl Reply {
+    /// A client behind the server's own port has had it already.
+    fn deliver(self, net: &mut Net, to: &PortId) {
+        if self.from.as_ref() != Some(to) {
+            net.fabric.send(to, self.frame);
+        }
+    }
+
+    fn deliver_once_written(self, net: &mut Net, to: &PortId) {
+        if self.from.as_ref() != Some(to) {
+            net.fabric.once_written_to(&net.env, &to.switch, Then::Deliver(to.clone(), self.frame));
+        }
+    }
 }
 
 /// What a server has granted.
@@ -64,18 +97,29 @@ impl Dhcp {
                 net.fabric.send(id, reply.emit(&header.answer(CONTROLLER_MAC)));
             }
         } else if let Some(udp) = Udp::parse(frame) {
+            let reply = || Reply { from: Some(id.clone()), frame: frame.to_vec() };
             match (udp.dst.is_ipv4(), udp.dst.port()) {
                 (true, 67) => self.request_v4(net, bindings, id, &udp, frame),
-                (true, 68) => self.reply_v4(net, bindings, &udp, frame),
+                (true, 68) => self.reply_v4(net, bindings, reply(), &udp),
                 (false, 547) => self.request_v6(net, bindings, id, &udp, frame),
-                (false, 546) => self.reply_v6(net, bindings, &udp, frame),
+                (false, 546) => self.reply_v6(net, bindings, reply(), &udp),
                 _ => {}
             }
         }
     }
 
     pub fn forget_port(&mut self, id: &PortId) {
-        self.clients.forget_port(id);
+        self.clients.take(id, |_| true);
+    }
+
+    pub fn deadline(&self) -> Option<SystemTime> {
+        self.timers.next()
+    }
+
+    pub fn run_timers(&mut self, net: &mut Net, bindings: &mut Bindings) {
+        while let Some(ip) = self.timers.pop(net.env.now) {
+            self.resume_offer(net, bindings, ip);
+        }
     }
 
     /// Binds a client to its leases, and then delivers the server's message. Neither happens if
@@ -86,38 +130,52 @@ impl Dhcp {
         bindings: &mut Bindings,
         (id, client): (&PortId, Client),
         leases: &[Lease],
-        frame: Vec<u8>,
+        server: Option<Server>,
+        reply: Reply,
     ) {
         let mac = client.mac;
+        // A client behind a router is no host of ours. Its address belongs to that router's port.
+        let host = client.via.is_none().then_some(mac);
+        bindings.bring_hosts(net, id, Grounds::Sibling, Vec::from_iter(host));
         let station = Station { name: client.name.clone(), ..Station::new(id, Source::Dhcp) };
         let addresses = leases.iter().map(|lease| {
             let address = Address {
                 expires: lease.time.map(|time| net.env.after(time)),
                 tags: client.tags.clone(),
-                ..Address::new(id, Some(mac), Source::Dhcp)
+                client: client.is_v4().then(|| client.identity()),
+                ..Address::new(id, host, Source::Dhcp)
             };
             Change::GainIp(lease.ip, address)
         });
-        let changes = [Change::GainMac(mac, station)].into_iter().chain(addresses).collect();
+        let changes =
+            host.map(|mac| Change::GainMac(mac, station)).into_iter().chain(addresses).collect();
         let is_new =
             |ip: &IpAddr| bindings.table().address(*ip).is_none_or(|it| it.source < Source::Dhcp);
         let new: Vec<_> = leases.iter().map(|lease| lease.ip).filter(is_new).collect();
         if let Err(conflict) = bindings.decide(net, id, Grounds::Lease, changes) {
             let message = format!("withheld a lease from {mac}: {conflict}");
-            return net.env.tell(Severity::Alert, "lease_refused", id, message);
+            net.env.tell(Severity::Alert, "lease_refused", id, message);
+            // Monitor mode withholds nothing.
+            if !net.env.edge.enforces(id) {
+                reply.deliver(net, id);
+            }
+            return;
         }
         for ip in new {
             net.env.tell(Severity::Info, "lease_bound", id, format!("{mac} has a lease of {ip}"));
         }
         let longest = leases.iter().map(|lease| lease.time.unwrap_or(Duration::MAX)).max();
-        self.clients.keep(&net.env, id, client, longest.unwrap_or_default());
-        net.fabric.once_written_to(&net.env, &id.switch, Then::Deliver(id.clone(), frame));
+        if let (Some(first), Some(time)) = (leases.first(), longest) {
+            let held = Held { ip: first.ip, since: net.env.now, server };
+            self.clients.keep(&net.env, id, client, held, time);
+        }
+        reply.deliver_once_written(net, id);
     }
 }
 
 /// The ports on which a client's message for `dst` may find a server.
 fn server_ports(net: &Net, hosts: &Table, client: &PortId, dst: MacAddr) -> Vec<PortId> {
-    let is_checked = net.env.defences.enforced.has(Reason::RogueDhcp);
+    let is_checked = net.env.defences.enforced.has(Reason::RogueDhcp) && net.env.edge.enforce;
     let mut ports = match hosts.station(dst) {
         _ if dst == CONTROLLER_MAC => Vec::new(),
         Some(station) => vec![station.port.clone()],
@@ -125,26 +183,25 @@ fn server_ports(net: &Net, hosts: &Table, client: &PortId, dst: MacAddr) -> Vec<
         None => net.ports.all(),
     };
     ports.retain(|id| id != client && net.role(id) == Role::Edge);
-    ports.retain(|id| !is_checked || trusts(&net.env.config, id, Trust::Dhcp));
+    ports.retain(|id| {
+        !net.enforces(id, Reason::RogueDhcp) || trusts(&net.env.config, id, Trust::Dhcp)
+    });
     ports
 }
 
-/// Passes on a server's message that answers no request that we have seen. It binds nothing.
-fn deliver_unasked(net: &mut Net, hosts: &Table, mac: MacAddr, frame: &[u8]) {
-    if let Some(station) = hosts.station(mac) {
-        net.fabric.send(&station.port, frame.to_vec());
+/// Whether a client may give this address up, to us and to its server.
+fn is_own(net: &Net, hosts: &Table, id: &PortId, client: &Client, ip: IpAddr) -> bool {
+    match hosts.address(ip) {
+        Some(_) if !net.env.defences.verify_moves => true,
+        Some(address) if client.via.is_some() => address.is_held_by(&client.identity()),
+        Some(address) => address.port == *id && address.mac == Some(client.mac),
+        // A monitored port's client may have a lease from a server that is not trusted yet.
+        None => !net.env.edge.enforces(id),
     }
 }
 
-/// Whether a client may give this address up, to us and to its server.
-fn is_own(net: &Net, hosts: &Table, id: &PortId, mac: MacAddr, ip: IpAddr) -> bool {
-    hosts.address(ip).is_some_and(|address| {
-        !net.env.defences.verify_moves || (address.port == *id && address.mac == Some(mac))
-    })
-}
-
-fn refuse_giving_up(net: &mut Net, id: &PortId, mac: MacAddr, ip: IpAddr) {
-    let message = format!("{mac} gave up {ip}, which is not its own");
+fn refuse(net: &mut Net, id: &PortId, mac: MacAddr, did: &str, address: impl Display) {
+    let message = format!("{mac} {did} {address}, which is not its own");
     net.env.tell(Severity::Alert, "dhcp_refused", id, message);
 }
 

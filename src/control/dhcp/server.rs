@@ -3,38 +3,35 @@
 use std::{
     collections::BTreeSet,
     net::{IpAddr, Ipv4Addr, SocketAddr},
-    time::{Duration, SystemTime},
+    time::SystemTime,
 };
 
 use dhcproto::{
     Encodable,
-    v4::{DhcpOption, Message, MessageType, Opcode, OptionCode},
+    v4::{self, DhcpOption, Flags, MessageType, Opcode},
 };
 
-use super::{Dhcp, clients::Client, server_ports, snooping::requested};
+use super::{
+    Dhcp, Reply,
+    clients::{Client, Server},
+    server_ports,
+    snooping::kind,
+};
 use crate::{
     config::{DhcpConfig, Pool, PortId},
     control::{
         api::Severity,
         bindings::{Address, Bindings, Table},
-        env::Env,
         net::Net,
     },
     pipeline::CONTROLLER_MAC,
-    wire::{Ethernet, MacAddr, Udp},
+    wire::{Ethernet, MacAddr, Udp, dhcp::Message},
 };
 
-/// How long a declined address is not offered.
-const SET_ASIDE: Duration = Duration::from_secs(600);
 /// BOOTP's least message, which some clients still insist on (RFC 1542 2.1).
 const LEAST_MESSAGE: usize = 300;
-
-fn pools<'a>(config: &'a DhcpConfig, id: &PortId) -> impl Iterator<Item = &'a Pool> {
-    config
-        .pools
-        .iter()
-        .filter(|pool| pool.switches.is_empty() || pool.switches.contains(&id.switch))
-}
+/// What a relay adds to a request, and wants back (RFC 3046).
+const RELAY_INFORMATION: u8 = 82;
 
 impl Dhcp {
     pub(super) fn answer(
@@ -43,32 +40,32 @@ impl Dhcp {
         bindings: &mut Bindings,
         id: &PortId,
         mut client: Client,
-        request: &Message,
+        request: Message,
     ) {
         let Some(config) = net.env.config.dhcp.clone() else { return };
-        let chosen = match request.opts().get(OptionCode::ServerIdentifier) {
-            Some(&DhcpOption::ServerIdentifier(server)) => Some(server),
-            _ => None,
-        };
-        let (hosts, wanted) = (bindings.table(), requested(request));
-        let stock = self.stock(net.env.now, &config, hosts, id, client.mac);
-        let (kind, ip) = match request.opts().msg_type() {
-            _ if chosen.is_some_and(|server| server != config.server) => {
+        let (hosts, wanted) = (bindings.table(), request.requested());
+        let stock = self.stock(net.env.now, &config, hosts, (id, &client), request);
+        let (kind, ip) = match kind(request) {
+            _ if client.chosen.is_some_and(|server| server != config.server) => {
                 return self.clients.put(id, Client { offer: None, ..client });
             }
             Some(MessageType::Discover) => {
-                client.offer = stock.choose(client.offer, wanted);
-                self.clients.put(id, client.clone());
-                let Some(offer) = client.offer else {
+                let Some(offer) = stock.choose(client.offer, wanted) else {
                     let message = format!("no free address for {}", client.mac);
                     return net.env.tell(Severity::Warning, "pool_exhausted", id, message);
                 };
+                let is_new = client.offer.replace(offer) != Some(offer)
+                    && hosts.address(offer.into()).is_none();
+                self.clients.put(id, client.clone());
+                if is_new && client.via.is_none() && !config.fixed.contains_key(&client.mac) {
+                    return self.ask_before_offer(net, bindings, (id, client), offer, request);
+                }
                 (MessageType::Offer, offer)
             }
             Some(MessageType::Request) if stock.has(wanted) => (MessageType::Ack, wanted),
             // The lease may be another server's (RFC 2131 4.3.2).
             Some(MessageType::Request)
-                if chosen.is_some()
+                if client.chosen.is_some()
                     || server_ports(net, hosts, id, MacAddr::BROADCAST).is_empty() =>
             {
                 (MessageType::Nak, Ipv4Addr::UNSPECIFIED)
@@ -76,9 +73,18 @@ impl Dhcp {
             Some(MessageType::Inform) => (MessageType::Ack, Ipv4Addr::UNSPECIFIED),
             _ => return,
         };
-        let reply = reply(&config, request, kind, ip);
-        if let Some(frame) = frame(&config, &client, &reply) {
-            self.conclude(net, bindings, (id, client), &reply, frame);
+        let Some(payload) = reply(&config, request, kind, ip) else { return };
+        let Some(message) = Message::parse(&payload) else { return };
+        if let Some(frame) = frame(&config, &client, message) {
+            let server = Some(Server { id: config.server, way: None });
+            self.conclude(
+                net,
+                bindings,
+                (id, client),
+                message,
+                server,
+                Reply { from: None, frame },
+            );
         }
     }
 
@@ -87,78 +93,103 @@ impl Dhcp {
         now: SystemTime,
         config: &'a DhcpConfig,
         hosts: &'a Table,
-        port: &'a PortId,
-        mac: MacAddr,
+        (port, client): (&'a PortId, &Client),
+        request: Message,
     ) -> Stock<'a> {
-        let others = self.clients.all(now).filter(|(_, client)| client.mac != mac);
-        let declined = self.declined.iter().filter(|&(_, &until)| now < until);
-        let withheld = (others.filter_map(|(_, client)| client.offer))
+        let others = self.clients.all(now).filter(|(_, other)| !other.is(client));
+        let in_use = self.in_use.iter().filter(|&(_, &until)| now < until);
+        let withheld = (others.filter_map(|(_, other)| other.offer))
             .chain(config.fixed.values().copied())
-            .chain(declined.map(|(&ip, _)| ip))
+            .chain(in_use.map(|(&ip, _)| ip))
             .collect();
-        Stock { config, hosts, port, mac, withheld }
-    }
-
-    /// Each declined address costs its port a client, or declining would drain the pool.
-    pub(super) fn set_aside(&mut self, env: &Env, id: &PortId, client: Client, ip: Ipv4Addr) {
-        let until = env.after(SET_ASIDE);
-        self.declined.retain(|_, until| env.now < *until);
-        self.declined.insert(ip, until);
-        let placeholder = Client { mac: MacAddr::ZERO, id: ip.octets().to_vec(), ..client };
-        self.clients.put(id, Client { until, offer: None, ..placeholder });
+        // A client behind a router is on the subnet of its relay, or of the address that it renews.
+        let serves = |pool: &&Pool| match client.via {
+            Some(_) if request.relay_ip.is_unspecified() => {
+                pool.subnet.contains(&request.client_ip)
+            }
+            Some(_) => pool.subnet.contains(&request.relay_ip),
+            None => pool.switches.is_empty() || pool.switches.contains(&port.switch),
+        };
+        Stock {
+            pools: config.pools.iter().filter(serves).collect(),
+            fixed: config.fixed.get(&client.mac).copied(),
+            hosts,
+            port,
+            mac: client.mac,
+            identity: client.identity(),
+            withheld,
+        }
     }
 }
 
 /// The addresses that one client may have.
 struct Stock<'a> {
-    config: &'a DhcpConfig,
+    pools: Vec<&'a Pool>,
+    fixed: Option<Ipv4Addr>,
     hosts: &'a Table,
     port: &'a PortId,
     mac: MacAddr,
-    /// Offered to others, kept for others, or declined.
+    identity: Vec<u8>,
+    /// Offered to others, kept for others, or in use without a lease.
     withheld: BTreeSet<Ipv4Addr>,
 }
 
 impl Stock<'_> {
     fn has(&self, ip: Ipv4Addr) -> bool {
-        let is_own = |at: &Address| at.mac.map_or(at.port == *self.port, |mac| mac == self.mac);
+        let is_own = |at: &Address| {
+            at.is_held_by(&self.identity)
+                || (self.fixed.is_some() && at.mac == Some(self.mac))
+                || (at.source.is_static() && at.mac.is_none() && at.port == *self.port)
+        };
         let is_free = !self.hosts.is_reserved_ip(ip.into())
             && self.hosts.address(ip.into()).is_none_or(is_own);
-        let in_pool = |pool: &Pool| (pool.first..=pool.last).contains(&ip);
+        let in_pool = |pool: &&Pool| (pool.first..=pool.last).contains(&ip);
         is_free
-            && match self.config.fixed.get(&self.mac) {
-                Some(&fixed) => ip == fixed,
-                None => pools(self.config, self.port).any(in_pool) && !self.withheld.contains(&ip),
+            && match self.fixed {
+                Some(fixed) => ip == fixed,
+                None => self.pools.iter().any(in_pool) && !self.withheld.contains(&ip),
             }
     }
 
     /// In the order of RFC 2131 4.3.1.
     fn choose(&self, offered: Option<Ipv4Addr>, wanted: Ipv4Addr) -> Option<Ipv4Addr> {
-        if let Some(&fixed) = self.config.fixed.get(&self.mac) {
-            return self.has(fixed).then_some(fixed);
-        }
-        let held = self.hosts.ips_of(self.mac).into_iter().filter_map(|ip| match ip {
-            IpAddr::V4(ip) => Some(ip),
-            IpAddr::V6(_) => None,
-        });
-        held.chain(offered)
-            .chain([wanted])
-            .chain(pools(self.config, self.port).flat_map(|pool| pool.first..=pool.last))
+        let home = self.hosts.station(self.mac).map_or(self.port, |station| &station.port);
+        let held = self.hosts.ips_at(home, |_, at| at.is_held_by(&self.identity));
+        let held =
+            held.into_iter().filter_map(|ip| if let IpAddr::V4(ip) = ip { Some(ip) } else { None });
+        (self.fixed.into_iter().chain(held).chain(offered).chain([wanted]))
+            .chain(self.pools.iter().flat_map(|pool| pool.first..=pool.last))
             .find(|&ip| self.has(ip))
     }
 }
 
-fn reply(config: &DhcpConfig, request: &Message, kind: MessageType, ip: Ipv4Addr) -> Message {
-    let none = Ipv4Addr::UNSPECIFIED;
-    let client_ip = if kind == MessageType::Ack { request.ciaddr() } else { none };
-    let mut reply =
-        Message::new_with_id(request.xid(), client_ip, ip, none, none, request.chaddr());
-    reply.set_opcode(Opcode::BootReply).set_flags(request.flags());
+fn reply(
+    config: &DhcpConfig,
+    request: Message,
+    kind: MessageType,
+    ip: Ipv4Addr,
+) -> Option<Vec<u8>> {
+    let (none, relay, mac) = (Ipv4Addr::UNSPECIFIED, request.relay_ip, &request.client_mac.0);
+    let client_ip = if kind == MessageType::Ack { request.client_ip } else { none };
+    let mut reply = v4::Message::new_with_id(request.transaction, client_ip, ip, none, relay, mac);
+    // A relay must broadcast a refusal (RFC 2131 4.3.2).
+    if request.wants_broadcast || (kind == MessageType::Nak && !relay.is_unspecified()) {
+        reply.set_flags(Flags::default().set_broadcast());
+    }
+    reply.set_opcode(Opcode::BootReply);
 
     let mut options =
         vec![DhcpOption::MessageType(kind), DhcpOption::ServerIdentifier(config.server)];
     // RFC 6842.
-    options.extend(request.opts().get(OptionCode::ClientIdentifier).cloned());
+    let client_id = request.client_ids().concat();
+    options.extend((!client_id.is_empty()).then_some(DhcpOption::ClientIdentifier(client_id)));
+    let information = request.option(RELAY_INFORMATION);
+    if (1..=255).contains(&information.len()) {
+        options.push(DhcpOption::Unknown(v4::UnknownOption::new(
+            RELAY_INFORMATION.into(),
+            information,
+        )));
+    }
     if !ip.is_unspecified() {
         let seconds = config.lease.as_secs().try_into().unwrap_or(u32::MAX);
         options.push(DhcpOption::AddressLeaseTime(seconds));
@@ -172,22 +203,22 @@ fn reply(config: &DhcpConfig, request: &Message, kind: MessageType, ip: Ipv4Addr
         options
             .extend((!pool.dns.is_empty()).then(|| DhcpOption::DomainNameServer(pool.dns.clone())));
     }
-    for option in options {
-        reply.opts_mut().insert(option);
-    }
-    reply
+    options.into_iter().for_each(|option| _ = reply.opts_mut().insert(option));
+    let mut payload = reply.to_vec().ok()?;
+    payload.resize(payload.len().max(LEAST_MESSAGE), 0);
+    Some(payload)
 }
 
 /// Addressed as RFC 2131 4.1 says.
-fn frame(config: &DhcpConfig, client: &Client, reply: &Message) -> Option<Vec<u8>> {
-    let (dst, ip) = match (reply.ciaddr(), reply.yiaddr()) {
-        (ip, _) if !ip.is_unspecified() => (client.mac, ip),
-        (_, ip) if !ip.is_unspecified() && !reply.flags().broadcast() => (client.mac, ip),
-        _ => (MacAddr::BROADCAST, Ipv4Addr::BROADCAST),
+fn frame(config: &DhcpConfig, client: &Client, reply: Message) -> Option<Vec<u8>> {
+    let next_hop = client.via.unwrap_or(client.mac);
+    let (dst, to) = match (reply.relay_ip, reply.client_ip, reply.your_ip) {
+        (relay, ..) if !relay.is_unspecified() => (next_hop, (relay, 67)),
+        (_, ip, _) if !ip.is_unspecified() => (next_hop, (ip, 68)),
+        (.., ip) if !ip.is_unspecified() && !reply.wants_broadcast => (next_hop, (ip, 68)),
+        _ => (MacAddr::BROADCAST, (Ipv4Addr::BROADCAST, 68)),
     };
-    let mut payload = reply.to_vec().ok()?;
-    payload.resize(payload.len().max(LEAST_MESSAGE), 0);
     let header = Ethernet { dst, src: CONTROLLER_MAC, tags: client.tags.clone() };
-    let (src, dst) = (SocketAddr::from((config.server, 67)), SocketAddr::from((ip, 68)));
-    Udp { header, src, dst, payload: &payload }.emit()
+    let src = SocketAddr::from((config.server, 67));
+    Udp { header, src, dst: to.into(), payload: reply.bytes() }.emit()
 }

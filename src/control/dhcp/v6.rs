@@ -4,19 +4,18 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use dhcproto::{
     Decodable,
-    v6::{DhcpOption, Message, MessageType, OptionCode},
+    v6::{DhcpOption, Message, MessageType, OptionCode, Status},
 };
 
 use super::{
-    Dhcp, Lease,
-    clients::{Client, Version},
-    deliver_unasked, end_lease, is_own, refuse_giving_up, server_ports,
+    Dhcp, Lease, Reply,
+    clients::{Client, Version, Wish},
+    end_lease, is_own, refuse, server_ports,
 };
 use crate::{
     config::{Mode, PortId},
     control::{
         bindings::{Bindings, Ending, Table},
-        fabric::Then,
         net::Net,
     },
     wire::{Ethernet, Udp, nd::Neighbour},
@@ -24,6 +23,8 @@ use crate::{
 
 /// Options nest, and the decoder recurses, so its input is kept short.
 const LONGEST_MESSAGE: usize = 1500;
+/// A confirmation states no lifetime, so it is given the default of RFC 7513 7.2, in seconds.
+const CONFIRMED_LIFETIME: u32 = 2 * 3600;
 
 fn parse(payload: &[u8]) -> Option<Message> {
     Message::from_bytes(Some(payload).filter(|payload| payload.len() <= LONGEST_MESSAGE)?).ok()
@@ -77,27 +78,32 @@ impl Dhcp {
         let (Some(message), IpAddr::V6(link_local)) = (parse(udp.payload), udp.src.ip()) else {
             return;
         };
-        let (wants_lease, ending) = match message.msg_type() {
-            Solicit | Request | Renew | Rebind => (true, None),
-            Confirm | InformationRequest => (false, None),
-            Release => (false, Some(Ending::Released)),
-            Decline => (false, Some(Ending::Withdrawn)),
+        let named = || addresses(&message).into_iter().map(|(ip, _)| ip).collect();
+        let (wish, ending) = match message.msg_type() {
+            Solicit | Request | Renew | Rebind => (Wish::Lease, None),
+            Confirm => (Wish::Confirmation(named()), None),
+            Release => (Wish::Nothing, Some(Ending::Released)),
+            Decline => (Wish::Nothing, Some(Ending::Withdrawn)),
+            InformationRequest => (Wish::Nothing, None),
+            // A relay's, from a port that is not trusted for that yet.
+            _ if !net.env.edge.enforces(id) => (Wish::Nothing, None),
             _ => return,
         };
         let duid = match message.opts().get(OptionCode::ClientId) {
             Some(DhcpOption::ClientId(duid)) => duid.as_slice(),
             _ => &[],
         };
-        let version = Version::V6 { link_local, wants_lease };
+        let version = Version::V6 { link_local, wish };
         let client = Client::new(&udp.header, version, duid, message.xid_num());
-        let Some(Client { mac, .. }) = self.clients.admit(net, id, client) else { return };
+        self.make_room(net, bindings, id, &client);
+        let Some(client) = self.clients.admit(net, id, client) else { return };
 
         if let Some(how) = ending {
             let hosts = bindings.table();
             let given_up = addresses(&message).into_iter().map(|(ip, _)| IpAddr::from(ip));
             let bound: Vec<_> = given_up.filter(|&ip| hosts.address(ip).is_some()).collect();
-            if let Some(&ip) = bound.iter().find(|&&ip| !is_own(net, hosts, id, mac, ip)) {
-                return refuse_giving_up(net, id, mac, ip);
+            if let Some(&ip) = bound.iter().find(|&&ip| !is_own(net, hosts, id, &client, ip)) {
+                return refuse(net, id, client.mac, "gave up", ip);
             }
             bound.into_iter().for_each(|ip| end_lease(net, bindings, id, ip, how));
         }
@@ -114,39 +120,54 @@ impl Dhcp {
         &mut self,
         net: &mut Net,
         bindings: &mut Bindings,
+        reply: Reply,
         udp: &Udp,
-        frame: &[u8],
     ) {
         let Some(message) = parse(udp.payload) else { return };
         let asked = |client: &Client| {
-            client.version != Version::V4
+            !client.is_v4()
                 && (client.mac, client.transaction) == (udp.header.dst, message.xid_num())
         };
         let Some((id, client)) = self.clients.find(net.env.now, asked) else {
-            return deliver_unasked(net, bindings.table(), udp.header.dst, frame);
+            // It answers no request that we have seen, and binds nothing.
+            let station = bindings.table().station(udp.header.dst);
+            return station.into_iter().for_each(|it| reply.clone().deliver(net, &it.port));
         };
-        let (MessageType::Reply, Version::V6 { link_local, wants_lease: true }) =
-            (message.msg_type(), client.version)
+        let (MessageType::Reply, Version::V6 { link_local, wish }) =
+            (message.msg_type(), client.version.clone())
         else {
-            return net.fabric.send(&id, frame.to_vec());
+            return reply.deliver(net, &id);
+        };
+        let has_failed = message.opts().iter().any(
+            |option| matches!(option, DhcpOption::StatusCode(it) if it.status != Status::Success),
+        );
+        let lifetimes = match wish {
+            Wish::Lease => addresses(&message),
+            // Other ports learn the addresses by themselves, and a known lease keeps its own time.
+            Wish::Confirmation(ips) if net.is_secure(&id) && !has_failed => {
+                let unbound = ips
+                    .into_iter()
+                    .filter(|&ip| !is_own(net, bindings.table(), &id, &client, ip.into()));
+                unbound.map(|ip| (ip, CONFIRMED_LIFETIME)).collect()
+            }
+            _ => Vec::new(),
         };
 
         let (ended, granted): (Vec<_>, Vec<_>) =
-            addresses(&message).into_iter().partition(|&(_, seconds)| seconds == 0);
+            lifetimes.into_iter().partition(|&(_, time)| time == 0);
         for (ip, _) in ended {
-            if is_own(net, bindings.table(), &id, client.mac, ip.into()) {
+            if is_own(net, bindings.table(), &id, &client, ip.into()) {
                 end_lease(net, bindings, &id, ip.into(), Ending::Withdrawn);
             }
         }
         let Some(longest) = granted.iter().map(|&(_, seconds)| seconds).max() else {
-            let deliver = Then::Deliver(id.clone(), frame.to_vec());
-            return net.fabric.once_written_to(&net.env, &id.switch, deliver);
+            return reply.deliver_once_written(net, &id);
         };
         let mut leases: Vec<_> = granted.iter().map(|&(ip, time)| Lease::new(ip, time)).collect();
         // A secure port could not learn it, and the host cannot do without.
         if net.mode(&id) == Mode::Secure && link_local.is_unicast_link_local() {
             leases.push(Lease::new(link_local, longest));
         }
-        self.grant(net, bindings, (&id, client), &leases, frame.to_vec());
+        self.grant(net, bindings, (&id, client), &leases, None, reply);
     }
 }

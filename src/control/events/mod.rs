@@ -13,7 +13,7 @@ use crate::{
         api::{Event, Severity},
         bucket::{Bucket, Rate},
     },
-    pipeline::Reason,
+    pipeline::DropReason,
 };
 
 const EACH_KIND: Rate = Rate { burst: 4, period: Duration::from_secs(2) };
@@ -26,8 +26,8 @@ pub enum Subject<'a> {
     Network,
     Switch(&'a SwitchName),
     Port(&'a PortId),
-    /// A frame that the port dropped. Each reason is limited as a kind of its own.
-    Drop(&'a PortId, Reason),
+    /// A frame that the port dropped, or would have. Each reason is limited as a kind of its own.
+    Drop(&'a PortId, DropReason),
     /// What an operator did to the port, which is never left out.
     Command(&'a PortId),
 }
@@ -131,7 +131,7 @@ mod tests {
     #[test]
     fn warnings_of_every_kind_share_a_limit_and_hide_no_alert() {
         let (id, mut events) = ("s1:1".parse().unwrap(), Events::default());
-        let drops = Reason::ALL.iter().map(|&reason| Subject::Drop(&id, reason));
+        let drops = DropReason::all().map(|reason| Subject::Drop(&id, reason));
         assert_eq!(drops.map(|it| flood(&mut events, Severity::Warning, it)).sum::<usize>(), 32);
         assert_eq!(flood(&mut events, Severity::Alert, Subject::Port(&id)), 4);
     }

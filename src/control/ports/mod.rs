@@ -21,7 +21,7 @@ use crate::{
         env::Env,
         timers::Timers,
     },
-    pipeline::Reason,
+    pipeline::DropReason,
 };
 
 const PORT_RECORD: &str = "port";
@@ -93,11 +93,13 @@ struct Port {
     /// Unknown where the switch reports no port status.
     up: Option<bool>,
     attachment: Attachment,
+    /// It is closed, because it completes a loop.
+    looped: bool,
     /// The time between its discovery frames, while a check needs a burst of them.
     burst: Option<Duration>,
     /// The system name in another vendor's LLDP.
     neighbour: Option<String>,
-    drops: BTreeMap<Reason, u64>,
+    drops: BTreeMap<DropReason, u64>,
     programmed: program::Programmed,
 }
 
@@ -206,6 +208,7 @@ impl Ports {
             Attachment::Closed => Role::Vetting,
             // A port in the cabling plan never takes a host.
             _ if env.config.links.plan.iter().flatten().any(|end| end == id) => Role::Vetting,
+            Attachment::None if port.looped => Role::Blocked,
             Attachment::None => Role::Edge,
         }
     }
@@ -221,7 +224,11 @@ impl Ports {
         (self.settings(id).and_then(|settings| settings.mode))
             .or_else(|| env.config.ports.get(id)?.mode)
             .or_else(|| self.switches.get(&id.switch)?.mode)
-            .unwrap_or(env.config.mode)
+            .unwrap_or(match env.config.mode {
+                // A group's hosts use one another's ports, so one lock a port would not do.
+                Mode::Open if env.edge.group_of(id).is_some() => Mode::MultiHost,
+                mode => mode,
+            })
     }
 
     pub fn set_mode(&mut self, id: &PortId, mode: Mode) {
@@ -271,6 +278,10 @@ impl Ports {
 
     pub fn set_blocked(&mut self, id: &PortId, blocked: bool) {
         self.change(id, |port| port.settings.blocked = blocked);
+    }
+
+    pub fn set_looped(&mut self, id: &PortId, looped: bool) {
+        self.change(id, |port| port.looped = looped);
     }
 
     pub fn has_had_host(&self, id: &PortId) -> bool {
@@ -344,7 +355,7 @@ impl Ports {
         drops.map(|(reason, &count)| (reason.name().into(), count)).collect()
     }
 
-    pub fn note_drops(&mut self, id: &PortId, reason: Reason, count: u64) {
+    pub fn note_drops(&mut self, id: &PortId, reason: DropReason, count: u64) {
         match self.ports.get_mut(id) {
             Some(port) if count == 0 => port.drops.remove(&reason),
             Some(port) => port.drops.insert(reason, count),

@@ -12,12 +12,22 @@ use crate::{
     },
     pipeline::{
         Registers,
-        tables::{self, Policy, PortRole},
+        tables::{self, Enforced, Policy, PortRole},
     },
 };
 
 /// A DHCP server answers for every client, so its port's meter is this much wider.
 const SERVER_SHARE: u32 = 20;
+/// More frames a second than any target forwards.
+const UNLIMITED: u32 = 100_000_000;
+
+fn enforced(env: &Env, id: &PortId, is_link: bool) -> Enforced {
+    // A link carries what any monitored port has let pass.
+    let enforces = if is_link { env.edge.enforces_everywhere() } else { env.edge.enforces(id) };
+    let trusts_bpdus = env.edge.ports.get(id).is_some_and(|port| port.bpdu);
+    (env.defences.enforced.monitoring(!enforces))
+        .with_bpdu_guard(env.defences.guards_loops() && !trusts_bpdus)
+}
 
 /// What a port was last programmed as.
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -52,7 +62,7 @@ impl Ports {
         let role = self.role_entry(env, id, &locks);
         let policy = Policy {
             mode: self.mode(env, id),
-            enforced: env.defences.enforced,
+            enforced: enforced(env, id, matches!(role, PortRole::Link { .. })),
             trust_dhcp: trusts(&env.config, id, Trust::Dhcp),
             trust_router: trusts(&env.config, id, Trust::Router),
             full,
@@ -62,12 +72,21 @@ impl Ports {
         let share = if policy.trust_dhcp { SERVER_SHARE } else { 1 };
         // Twice the burst's rate leaves it room to catch up.
         let burst = self.burst(id).map_or(0, |gap| (2.0 / gap.as_secs_f64()).ceil() as u32);
+        let storm =
+            Some(env.edge.storm_limit(id)).filter(|&it| it > 0 && env.defences.guards_loops());
+        let is_looped = role == PortRole::Blocked
+            && self.ports.get(id).is_some_and(|port| port.looped && !port.settings.blocked);
         let entries = [
+            tables::storm_meter(id.number, storm.unwrap_or(UNLIMITED)),
+            tables::witness_meter(id.number, meters.host),
             tables::host_meter(id.number, meters.host.saturating_mul(share)),
             tables::answer_meter(id.number, meters.host),
             tables::discovery_meter(id.number, meters.discovery.saturating_add(burst)),
             tables::port_policy(id.number, Some(policy)),
-            tables::port_role(id.number, Some(role)),
+            match is_looped {
+                true => tables::looped_port(id.number),
+                false => tables::port_role(id.number, Some(role)),
+            },
         ];
         fabric.intend(&id.switch, entries);
         fabric.intend_locks(env, id, locks);

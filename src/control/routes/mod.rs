@@ -10,11 +10,12 @@ use std::{collections::BTreeSet, time::SystemTime};
 
 use self::{paths::Paths, tree::Tree};
 use crate::{
-    config::SwitchName,
+    config::{PortId, SwitchName},
     control::{
         api::Role,
-        bindings::Table as Hosts,
+        bindings::Bindings,
         links::{LinkId, Table as Links},
+        monitor::Monitor,
         net::Net,
     },
     pipeline::{
@@ -32,6 +33,23 @@ pub struct Routes {
     stale: bool,
     /// When they may next be.
     next_pass: Option<SystemTime>,
+}
+
+/// Where hosts are: by their bindings, or by what monitored ports have let pass.
+#[derive(Clone, Copy)]
+pub struct Hosts<'a> {
+    pub bindings: &'a Bindings,
+    pub monitor: &'a Monitor,
+}
+
+impl<'a> Hosts<'a> {
+    /// `None` has its frames flooded. That also reaches a MAC that is in use at two ports.
+    fn port_of(self, mac: MacAddr) -> Option<&'a PortId> {
+        match (self.bindings.table().station(mac), self.monitor.stray_port(mac)) {
+            (Some(station), Some(stray)) if station.port != *stray => None,
+            (station, stray) => station.map(|station| &station.port).or(stray),
+        }
+    }
 }
 
 /// A verified link, as forwarding sees it.
@@ -64,12 +82,7 @@ impl Routes {
 
     /// Works out the paths and the tree again, if that is due. Returns the links that join the
     /// tree or leave it.
-    pub fn recompute(
-        &mut self,
-        net: &mut Net,
-        links: &Links,
-        hosts: &Hosts,
-    ) -> Vec<(LinkId, bool)> {
+    pub fn recompute(&mut self, net: &mut Net, links: &Links, hosts: Hosts) -> Vec<(LinkId, bool)> {
         if !self.stale || net.fabric.is_gathering() || self.deadline(net).is_some() {
             return Vec::new();
         }
@@ -83,8 +96,9 @@ impl Routes {
         let cables: Vec<_> = cables.collect();
         self.paths.set_cables(net.env.config.switches.keys(), &cables);
 
-        let stations = hosts.stations().iter();
-        let mut homes: Vec<_> = stations.map(|(mac, at)| (&at.port.switch, *mac)).collect();
+        let macs = hosts.bindings.table().stations().keys().copied().chain(hosts.monitor.strays());
+        let mut homes: Vec<_> =
+            macs.filter_map(|mac| Some((&hosts.port_of(mac)?.switch, mac))).collect();
         homes.sort();
         self.paths.keep_only(&homes.iter().map(|&(home, _)| home).collect::<BTreeSet<_>>());
         for group in homes.chunk_by(|one, other| one.0 == other.0) {
@@ -99,16 +113,18 @@ impl Routes {
         changes.map(|(cable, on_tree)| (cable.id, on_tree)).collect()
     }
 
-    /// Derives every switch's route to these MACs.
-    pub fn reroute(&mut self, net: &mut Net, hosts: &Hosts, macs: BTreeSet<MacAddr>) {
+    /// Derives every switch's route to these MACs, and whether their floods may leave by any port.
+    pub fn reroute(&mut self, net: &mut Net, hosts: Hosts, macs: BTreeSet<MacAddr>) {
         for mac in macs {
-            let home = hosts.station(mac).map(|station| &station.port.switch);
+            let home = hosts.port_of(mac).map(|port| &port.switch);
+            let announced =
+                hosts.bindings.is_announced(mac) || hosts.monitor.stray_port(mac).is_some();
             if let Some(home) = home.filter(|home| !self.paths.is_planned(home)) {
                 self.paths.plan(home);
             }
             for name in net.fabric.names() {
                 let route = self.route(net, hosts, mac, &name);
-                net.fabric.intend(&name, [route]);
+                net.fabric.intend(&name, [route, tables::announced(mac, announced)]);
             }
         }
     }
@@ -124,8 +140,8 @@ impl Routes {
         grows
     }
 
-    fn route(&self, net: &Net, hosts: &Hosts, mac: MacAddr, from: &SwitchName) -> Entry {
-        let out = match hosts.station(mac).map(|station| &station.port) {
+    fn route(&self, net: &Net, hosts: Hosts, mac: MacAddr, from: &SwitchName) -> Entry {
+        let out = match hosts.port_of(mac) {
             None => (mac == CONTROLLER_MAC).then_some(Place::Elsewhere),
             Some(home) if home.switch != *from => {
                 Some(self.paths.next_hop(from, &home.switch).map_or(Place::Elsewhere, Place::Port))

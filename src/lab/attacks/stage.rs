@@ -17,7 +17,7 @@ use crate::{
         Event, HostView, LinkState, Origin, PortView, Request, Response, Role, Severity, Status,
     },
     lab::frames::Endpoint,
-    pipeline::Reason,
+    pipeline::{DropReason, Reason},
     testbed::{Host, Network, Wait},
     wire::MacAddr,
 };
@@ -258,8 +258,9 @@ impl<'a> Stage<'a> {
             let frames = count.saturating_sub(self.drops.get(&key).copied().unwrap_or(0));
             let (port, name) = key;
             // Closing a port for vetting is no verdict yet.
-            let reason = Reason::from_name(&name);
-            if let Some(reason) = reason.filter(|&it| frames > 0 && it != Reason::Vetting) {
+            let reason =
+                DropReason::from_name(&name).filter(|&it| it != DropReason::Check(Reason::Vetting));
+            if let Some(reason) = reason.filter(|_| frames > 0) {
                 let message = reason.explain().into();
                 evidence.push(Evidence { port, reason: name, frames: Some(frames), message });
             }

@@ -1,6 +1,8 @@
 //! A capture through the real pipeline and controller, in memory: a verdict for each frame.
 
 mod capture;
+mod framing;
+mod pcapng;
 mod senders;
 
 use std::{
@@ -10,16 +12,23 @@ use std::{
 };
 
 use anyhow::{Context, Result, bail};
+use ipnet::{Ipv4Net, Ipv6Net};
 use serde::Serialize;
 
 pub use senders::Sender;
 
-use self::{capture::Capture, senders::Seating};
+use self::{
+    capture::{Capture, Record},
+    senders::Seating,
+};
 use crate::{
-    config::{CPU_PORT, Config, Mode, PortId, SwitchName, Trust, keywords},
-    control::api::Request,
-    pipeline::{self, Cause, Reason, Report},
-    testbed::{Host, Memory, Network, Topology},
+    config::{
+        CPU_PORT, Config, EdgeConfig, Mode, PortId, Settings, SwitchConfig, SwitchName, Trust,
+        keywords,
+    },
+    control::{self, Suggestion, api::Request},
+    pipeline::{self, Cause, DropReason, Reason, Report},
+    testbed::{Host, Memory, Network, Topology, memory::Options},
     wire::{MacAddr, ethernet},
 };
 
@@ -27,6 +36,8 @@ use crate::{
 const LONGEST_GAP: Duration = Duration::from_secs(24 * 3600);
 /// Time enough for the controller to bind a lease and pass a message on.
 const SERVICE_TIME: Duration = Duration::from_millis(10);
+/// The reason for a frame whose verdict depends on bytes that the capture left out.
+pub const CUT_SHORT: &str = "cut short";
 
 keywords! {
     Verdict, "a verdict" {
@@ -62,13 +73,21 @@ pub struct Replay {
     capture: Capture,
     net: Memory,
     seating: Seating,
-    drops: BTreeMap<(PortId, Reason), u64>,
+    /// As given, with the ports that are trusted.
+    settings: Settings,
+    drops: BTreeMap<(PortId, DropReason), u64>,
+    skipped: BTreeMap<String, u64>,
     frames: u64,
     last_time: Option<Duration>,
 }
 
 impl Replay {
     pub fn open(path: &Path, setup: Setup) -> Result<Self> {
+        Self::with_edge(path, setup, EdgeConfig::default())
+    }
+
+    /// As [`open`](Self::open), with the rest of the configuration.
+    pub fn with_edge(path: &Path, setup: Setup, mut edge: EdgeConfig) -> Result<Self> {
         let Setup { mut config, placed, trusted } = setup;
         let mut seating = Seating::new(&config, &placed);
         let named: BTreeSet<PortId> = (config.ports.keys().chain(seating.fixed.values()))
@@ -93,19 +112,26 @@ impl Replay {
             }
             let port = config.ports.entry(seating.fixed[sender].clone()).or_default();
             port.trust = Trust::ALL.to_vec();
+            if port.prefixes.is_empty() {
+                port.prefixes = vec![Ipv4Net::default().into(), Ipv6Net::default().into()];
+            }
             // A server has no lease to be bound by.
             port.mode.get_or_insert(Mode::Open);
         }
-        let mut is_empty = true;
-        while let Some((_, frame)) =
+        let (mut is_empty, mut obstacle) = (true, None);
+        while let Some(Record { frame, .. }) =
             capture.next().or_else(|error| if is_empty { Err(error) } else { Ok(None) })?
         {
+            let Ok(frame) = frame.map_err(|cause| obstacle = Some(cause)) else { continue };
             is_empty = false;
             match survey.identify(&frame) {
                 Ok(port) => unseen.retain(|sender| seating.fixed[sender] != port),
                 Err(sender) if senders.len() < CPU_PORT.into() => drop(senders.insert(sender)),
                 Err(_) => {}
             }
+        }
+        if let Some(cause) = obstacle.filter(|_| is_empty) {
+            bail!("none of its frames can be replayed: {cause}");
         }
         if let Some(sender) = unseen.first() {
             bail!("it has no frame from {sender}, which was to be trusted");
@@ -116,9 +142,49 @@ impl Replay {
         ports.extend(
             seating.fixed.values().chain(seating.open.iter().map(|(port, _)| port)).cloned(),
         );
-        let net = Memory::start(topology(config, ports)?)?;
-        let capture = Capture::open(path)?;
-        Ok(Self { capture, net, seating, drops: BTreeMap::new(), frames: 0, last_time: None })
+        let settings = Settings::new(config.clone(), edge.clone());
+        // A host that sends nothing in the capture is unknown, so all frames for it are floods.
+        edge.storm = 0;
+        let mut net = Memory::with_edge(topology(config, ports)?, edge, Options::default())?;
+        net.settle()?;
+        let (capture, drops, skipped) = (Capture::open(path)?, BTreeMap::new(), BTreeMap::new());
+        Ok(Self { capture, net, seating, settings, drops, skipped, frames: 0, last_time: None })
+    }
+
+    /// How many frames so far could not be replayed, by cause.
+    pub fn skipped(&self) -> &BTreeMap<String, u64> {
+        &self.skipped
+    }
+
+    /// Replays a whole capture in monitor mode, for the configuration that would admit it.
+    pub(crate) fn suggest(path: &Path, setup: Setup, mut edge: EdgeConfig) -> Result<Suggestion> {
+        edge.enforce = false;
+        edge.ports.values_mut().for_each(|port| port.enforce = None);
+        let mut replay = Self::with_edge(path, setup, edge)?;
+        while replay.step()?.is_some() {}
+        replay.net.wait(SERVICE_TIME)?;
+        let Self { net, mut settings, .. } = replay;
+        for (name, switch) in &net.topology().config.switches {
+            let made_up = || SwitchConfig { ports: Vec::new(), ..switch.clone() };
+            settings.config.switches.entry(name.clone()).or_insert_with(made_up);
+        }
+        let mut suggestion = control::suggest(settings, net.saved().cloned().collect())?;
+        // The ports are ours, so each setting is tied to its sender by a static binding.
+        let Suggestion { settings: Settings { config, .. }, notes, macs } = &mut suggestion;
+        for (id, note) in notes {
+            let is_taken = |mac: &&MacAddr| {
+                config.shared.iter().any(|shared| shared.mac == Some(**mac))
+                    || config
+                        .ports
+                        .iter()
+                        .any(|(other, port)| other != id && port.mac == Some(**mac))
+            };
+            if let Some(&mac) = macs.get(id).into_iter().flatten().find(|mac| !is_taken(mac)) {
+                config.ports.entry(id.clone()).or_default().mac.get_or_insert(mac);
+                *note = format!("{mac}: {note}");
+            }
+        }
+        Ok(suggestion)
     }
 
     /// The network, as the frames so far have left it.
@@ -128,9 +194,16 @@ impl Replay {
 
     /// Runs the next frame, if there is one.
     pub fn step(&mut self) -> Result<Option<Judgement>> {
-        self.frames += 1;
-        let record = self.capture.next().with_context(|| format!("at frame {}", self.frames))?;
-        let Some((time, frame)) = record else { return Ok(None) };
+        let (time, frame, is_cut) = loop {
+            self.frames += 1;
+            match self.capture.next().with_context(|| format!("at frame {}", self.frames))? {
+                None => return Ok(None),
+                Some(Record { time, frame: Ok(frame), is_cut }) => break (time, frame, is_cut),
+                Some(Record { frame: Err(cause), .. }) => {
+                    *self.skipped.entry(cause).or_default() += 1
+                }
+            }
+        };
         let gap = time.zip(self.last_time).map(|(time, last)| time.saturating_sub(last));
         self.last_time = self.last_time.max(time);
         self.net.wait(gap.unwrap_or(SERVICE_TIME).clamp(Duration::from_micros(1), LONGEST_GAP))?;
@@ -146,7 +219,13 @@ impl Replay {
                 port
             }
         };
-        let (verdict, reason) = self.judge(&port, &frame)?;
+        let (verdict, mut reason) = self.judge(&port, &frame)?;
+        // The checks read only headers, but the controller needs the whole of a DHCP message.
+        let needs_more =
+            [Reason::Malformed.name(), Cause::Service.name()].map(Some).contains(&reason);
+        if is_cut && needs_more {
+            reason = Some(CUT_SHORT);
+        }
         let source = ethernet::source(&frame);
         Ok(Some(Judgement { frame: self.frames, port, verdict, reason, source }))
     }
@@ -156,6 +235,10 @@ impl Replay {
         let mut causes =
             outcome.packet_ins.iter().filter_map(Report::read).map(|report| report.cause);
         Ok(match causes.next_back() {
+            // Monitor mode counts what it lets pass.
+            _ if !outcome.frames.is_empty() && !self.settings.edge.enforces(port) => {
+                (Verdict::Admit, self.counted_drop(port)?.map(DropReason::name))
+            }
             _ if !outcome.frames.is_empty() => (Verdict::Admit, None),
             Some(Cause::Service) if self.is_passed_on(frame)? => (Verdict::Admit, None),
             None | Some(Cause::Drop | Cause::Learn) => match self.counted_drop(port)? {
@@ -163,7 +246,10 @@ impl Replay {
                 // It passed the checks, and has nowhere to go.
                 None => (Verdict::Admit, None),
             },
-            Some(cause) => (Verdict::Controller, Some(cause.name())),
+            Some(cause) => match self.counted_drop(port)? {
+                Some(reason) => (Verdict::Drop, Some(reason.name())),
+                None => (Verdict::Controller, Some(cause.name())),
+            },
         })
     }
 
@@ -181,11 +267,11 @@ impl Replay {
     }
 
     /// The counter of this port that has just gone up, if any.
-    fn counted_drop(&mut self, port: &PortId) -> Result<Option<Reason>> {
+    fn counted_drop(&mut self, port: &PortId) -> Result<Option<DropReason>> {
         let device = self.net.device(port.switch.as_str())?;
         for request in pipeline::drop_counters(port.number) {
             for (_, reason, count) in
-                device.read(&request)?.iter().filter_map(pipeline::read_drop_counter)
+                device.read(&request)?.iter().filter_map(DropReason::read_counter)
             {
                 if count > 0 && self.drops.insert((port.clone(), reason), count) != Some(count) {
                     return Ok(Some(reason));

@@ -68,7 +68,7 @@ pub fn shared_mac(port: PortNo, mac: MacAddr) -> [Entry; 2] {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Grant {
     Shared,
-    /// Only those addresses of the prefix that nobody owns.
+    /// Those addresses of the prefix that nobody owns; and for a trusted router, to forward from any.
     Routed,
 }
 
@@ -80,6 +80,11 @@ pub fn granted_ip(port: PortNo, prefix: IpNet, grant: Grant) -> Entry {
         Grant::Routed => Content::action(p4::Routed {}),
     };
     (Slot::Row { table: &p4::GRANTED_IP, key, prefix: length }, Some(content))
+}
+
+/// Lets even a secure port lock to addresses in this prefix.
+pub(crate) fn autoconfigured_ip(port: PortNo, prefix: IpNet) -> Entry {
+    (granted_ip(port, prefix, Grant::Shared).0, Some(Content::action(p4::Autoconfigured {})))
 }
 
 /// Lets a port advertise its other addresses from this one.

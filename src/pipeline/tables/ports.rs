@@ -40,6 +40,11 @@ pub fn port_role(port: PortNo, role: Option<PortRole>) -> Entry {
     (Slot::row(&p4::PORT_ROLE, port.into(), 0), content)
 }
 
+/// The role of a port that is closed for a loop.
+pub(crate) fn looped_port(port: PortNo) -> Entry {
+    (Slot::row(&p4::PORT_ROLE, port.into(), 0), Some(Content::action(p4::Looped {})))
+}
+
 /// The port whose role a slot holds.
 pub fn role_slot(slot: &Slot) -> Option<PortNo> {
     match slot {
@@ -72,6 +77,16 @@ impl Enforced {
     pub const fn with(self, reason: Reason, on: bool) -> Self {
         let bit = 1 << reason as u32;
         Self(if on { self.0 | bit } else { self.0 & !bit })
+    }
+
+    pub(crate) const fn with_bpdu_guard(self, on: bool) -> Self {
+        let bit = 1 << p4::REASON_BPDU;
+        Self(if on { self.0 | bit } else { self.0 & !bit })
+    }
+
+    /// In monitor mode, the source checks count a frame and let it pass.
+    pub(crate) const fn monitoring(self, on: bool) -> Self {
+        self.with(Reason::None, self.has(Reason::None) && !on)
     }
 
     pub const fn has(self, reason: Reason) -> bool {
@@ -135,4 +150,14 @@ pub fn answer_meter(port: PortNo, per_second: u32) -> Entry {
 
 pub fn discovery_meter(port: PortNo, per_second: u32) -> Entry {
     meter(p4::DISCOVERY_METER, port, per_second)
+}
+
+/// Limits the frames that an edge port has flooded.
+pub(crate) fn storm_meter(port: PortNo, per_second: u32) -> Entry {
+    meter(p4::STORM_METER, port, per_second)
+}
+
+/// Limits the reports of frames that monitor mode lets pass.
+pub(crate) fn witness_meter(port: PortNo, per_second: u32) -> Entry {
+    meter(p4::WITNESS_METER, port, per_second)
 }

@@ -11,11 +11,12 @@ use rand::RngExt;
 
 use super::{Memory, Outcome, cables::End, schedule::Happening};
 use crate::{
-    config::{CPU_PORT, Config},
+    config::{CPU_PORT, Config, Settings},
     control::{
         Controller,
         api::Refusal,
         io::{Command, Input, Key, Record},
+        suggest,
     },
     p4rt::v1::{Entity, PacketOut, Update},
     pipeline,
@@ -82,10 +83,11 @@ impl Memory {
 
     pub fn start_controller(&mut self) -> Result<()> {
         ensure!(self.controller.is_none(), "the controller is already running");
-        let (config, saved) = (self.topology.config.clone(), self.saved().cloned().collect());
+        let (settings, saved) = (self.settings(), self.saved().cloned().collect());
         let seed = self.rng.random();
         let start = Instant::now();
-        self.controller = Some(Controller::new(config, KEY, seed, saved, self.calendar())?);
+        self.controller =
+            Some(Controller::with_settings(settings, KEY, seed, saved, self.calendar())?);
         self.controller_time += start.elapsed();
         self.obey_controller();
         (0..self.switches.len()).for_each(|switch| self.dial(switch));
@@ -106,6 +108,22 @@ impl Memory {
     pub fn reconfigure(&mut self, change: impl FnOnce(&mut Config)) {
         change(&mut self.topology.config);
         self.tell_controller(Input::Reconfigure(Box::new(self.topology.config.clone())));
+    }
+
+    pub fn settings(&self) -> Settings {
+        Settings::new(self.topology.config.clone(), self.edge.clone())
+    }
+
+    /// The configuration that would admit the network as monitor mode has seen it.
+    pub fn suggested(&self) -> Result<Settings> {
+        Ok(suggest(self.settings(), self.saved().cloned().collect())?.settings)
+    }
+
+    /// As [`reconfigure`](Self::reconfigure), for the whole configuration.
+    pub fn apply(&mut self, settings: Settings) {
+        (self.topology.config, self.edge) = (settings.config.clone(), settings.edge.clone());
+        self.with_controller(|controller, now| controller.apply(settings, now));
+        self.obey_controller();
     }
 
     /// Cuts or mends the control channel of a switch, which goes on forwarding.

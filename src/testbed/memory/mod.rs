@@ -25,7 +25,7 @@ use self::{
 };
 use super::{Captured, Relay, Topology, Wait, ready};
 use crate::{
-    config::{PortId, PortNo, SwitchName},
+    config::{EdgeConfig, PortId, PortNo, SwitchName},
     control::{
         Controller,
         api::{Event, Refusal, Response},
@@ -89,6 +89,7 @@ pub struct Memory {
     /// What goes wrong on the control channel.
     pub faults: Faults,
     topology: Topology,
+    edge: EdgeConfig,
     options: Options,
     rng: Xoshiro256PlusPlus,
     schedule: Schedule,
@@ -136,6 +137,11 @@ impl Memory {
 
     /// A network at time zero, whose controller runs with `topology.config`.
     pub fn new(topology: Topology, options: Options) -> Result<Self> {
+        Self::with_edge(topology, EdgeConfig::default(), options)
+    }
+
+    /// As [`new`](Self::new), with the rest of the controller's configuration.
+    pub fn with_edge(topology: Topology, edge: EdgeConfig, options: Options) -> Result<Self> {
         let switches = topology.switches().map(|name| Switch {
             name: name.clone(),
             running: true,
@@ -166,6 +172,7 @@ impl Memory {
             last_request: 0,
             reply: None,
             topology,
+            edge,
             options,
         };
         network.lay_cables()?;

@@ -17,7 +17,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Plan, docker::Docker};
-use crate::daemon;
+use crate::{
+    config::{EdgeConfig, Settings},
+    daemon,
+};
 
 /// The supervisor's log. No host or switch can have this name.
 pub const OWN_LOG: &str = "_supervisor";
@@ -102,7 +105,7 @@ impl Files {
     }
 
     /// Takes the directory for a new testbed, and returns its lock.
-    pub fn claim(&self, plan: &Plan) -> Result<File> {
+    pub fn claim(&self, plan: &Plan, edge: EdgeConfig) -> Result<File> {
         let dir = self.0.display();
         let Some(lock) = self.lock()? else {
             bail!(
@@ -123,7 +126,7 @@ impl Files {
             absent(fs::remove_file(self.log(node)))?;
         }
         let record = Record { version: VERSION, docker: plan.docker.is_some() };
-        let config = serde_saphyr::to_string(&plan.topology.config)?;
+        let config = serde_saphyr::to_string(&Settings::new(plan.topology.config.clone(), edge))?;
         fs::write(self.record(), serde_json::to_vec(&record)?)
             .and_then(|()| fs::write(self.config(), config))
             .with_context(|| format!("cannot write to {dir}"))?;

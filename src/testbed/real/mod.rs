@@ -43,7 +43,7 @@ use super::{
     ready::{self, Outstanding},
     topology::CONTROLLER,
 };
-use crate::daemon::Client;
+use crate::{config::EdgeConfig, daemon::Client};
 
 /// How long a problem that the controller reports may last before the start counts as failed.
 const PROBLEM_GRACE: Duration = Duration::from_secs(5);
@@ -75,13 +75,18 @@ impl Testbed {
     ///
     /// The error downcasts to [`Forbidden`] where namespaces cannot be had.
     pub fn start(dir: &Path, plan: Plan) -> Result<Self> {
-        Self::launch(Files::new(dir)?, plan, false)
+        Self::start_with_edge(dir, plan, EdgeConfig::default())
+    }
+
+    /// As [`start`](Self::start), with the rest of the controller's configuration.
+    pub fn start_with_edge(dir: &Path, plan: Plan, edge: EdgeConfig) -> Result<Self> {
+        Self::launch(Files::new(dir)?, plan, edge, false)
     }
 
     /// As [`start`](Self::start), in a new directory that is removed at the end.
     pub fn temporary(plan: Plan) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("secap-").tempdir()?;
-        let testbed = Self::launch(Files::new(dir.path())?, plan, true)?;
+        let testbed = Self::launch(Files::new(dir.path())?, plan, EdgeConfig::default(), true)?;
         let _ = dir.keep();
         Ok(testbed)
     }
@@ -193,7 +198,7 @@ impl Testbed {
         }
     }
 
-    fn launch(files: Files, plan: Plan, temporary: bool) -> Result<Self> {
+    fn launch(files: Files, plan: Plan, edge: EdgeConfig, temporary: bool) -> Result<Self> {
         let plan = plan.prepare()?;
         files.create()?;
         let mut command = Command::new(&plan.secap);
@@ -204,7 +209,7 @@ impl Testbed {
             command.spawn().with_context(|| format!("cannot run {}", plan.secap.display()))?;
         let (input, output) = (supervisor.stdin.as_mut(), supervisor.stdout.take());
         let (input, output) = input.zip(output).context("the supervisor has no pipes")?;
-        let charge = Charge { plan, temporary };
+        let charge = Charge { plan, edge, temporary };
         let sent = writeln!(input, "{}", serde_json::to_string(&charge)?);
         let mut testbed = Self::new(files, charge.plan, Some(supervisor));
 

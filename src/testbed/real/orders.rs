@@ -19,12 +19,17 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
 use super::{Plan, files::Files};
-use crate::{config::PortId, wire::MacAddr};
+use crate::{
+    config::{EdgeConfig, PortId},
+    wire::MacAddr,
+};
 
 /// What the supervisor is to run.
 #[derive(Serialize, Deserialize)]
 pub struct Charge {
     pub plan: Plan,
+    #[serde(default)]
+    pub edge: EdgeConfig,
     /// Whether the state directory is removed at the end.
     pub temporary: bool,
 }

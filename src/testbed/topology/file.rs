@@ -11,9 +11,9 @@ use anyhow::Result;
 use ipnet::IpNet;
 use serde::Deserialize;
 
-use super::{Host, Topology, at, shapes::numbered_mac};
+use super::{Host, Topology, at, shapes::numbered_mac, under_controller};
 use crate::{
-    config::{Config, Document, Invalid, PortId},
+    config::{Document, EdgeConfig, Invalid, PortId, Settings},
     wire::MacAddr,
 };
 
@@ -23,7 +23,7 @@ struct TopologyFile {
     hosts: BTreeMap<String, HostEntry>,
     links: Vec<[PortId; 2]>,
     unplugged: Vec<PortId>,
-    controller: Config,
+    controller: Settings,
 }
 
 #[derive(Deserialize)]
@@ -50,14 +50,14 @@ impl TryFrom<String> for Address {
     }
 }
 
-pub fn read(path: &Path) -> Result<Topology> {
+pub fn read(path: &Path) -> Result<(Topology, EdgeConfig)> {
     let mut document = Document::read(path)?;
     let file: TopologyFile = document.parse()?;
     Ok(file.into_topology(&path.to_string_lossy()).map_err(|invalid| document.locate(invalid))?)
 }
 
 impl TopologyFile {
-    fn into_topology(self, name: &str) -> Result<Topology, Invalid> {
+    fn into_topology(self, name: &str) -> Result<(Topology, EdgeConfig), Invalid> {
         let given: BTreeSet<_> = self.hosts.values().filter_map(|host| host.mac).collect();
         let mut unused = (1..).map(numbered_mac).filter(|mac| !given.contains(mac));
         let mut entries: Vec<_> = self.hosts.into_iter().collect();
@@ -71,12 +71,15 @@ impl TopologyFile {
             mac: entry.mac.or_else(|| unused.next()).unwrap_or_default(),
             ips: entry.ips.into_iter().map(|address| address.0).collect(),
         });
-        let mut topology = Topology::new(name, hosts.collect(), self.links, self.controller)?;
+        let mut topology =
+            Topology::new(name, hosts.collect(), self.links, self.controller.config)?;
+        let settings = Settings::new(topology.config.clone(), self.controller.edge);
+        settings.validate().map_err(under_controller)?;
         for (index, port) in self.unplugged.iter().enumerate() {
             at(&[&"unplugged", &index], topology.check_port(port))?;
         }
         topology.unplugged = self.unplugged;
-        Ok(topology)
+        Ok((topology, settings.edge))
     }
 }
 
@@ -88,7 +91,7 @@ mod tests {
     fn load(text: &str) -> Result<Topology> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, text).unwrap();
-        read(file.path())
+        Ok(read(file.path())?.0)
     }
 
     #[test]
@@ -109,7 +112,7 @@ mod tests {
         let files = std::fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/testbed")).unwrap();
         let paths = files.map(|file| file.unwrap().path());
         let examples = paths.filter(|path| path.extension().is_some_and(|kind| kind == "yaml"));
-        let sizes: Vec<_> = examples.map(|path| read(&path).unwrap().hosts.len()).collect();
+        let sizes: Vec<_> = examples.map(|path| read(&path).unwrap().0.hosts.len()).collect();
         assert!(sizes.len() >= 3 && !sizes.contains(&0));
     }
 

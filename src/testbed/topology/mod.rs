@@ -17,7 +17,7 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    config::{Config, Invalid, PortId, SwitchName, Transport, Trust},
+    config::{Config, EdgeConfig, Invalid, PortId, SwitchName, Transport, Trust},
     wire::{MacAddr, nd},
 };
 
@@ -92,10 +92,7 @@ impl Topology {
         if topology.config.dhcp.is_none() && !outside_server {
             topology.config.dhcp = pool::serving(&topology);
         }
-        topology.check_settings().map_err(|mut invalid| {
-            invalid.path.insert(0, "controller".into());
-            invalid
-        })?;
+        topology.check_settings().map_err(under_controller)?;
         Ok(topology)
     }
 
@@ -217,12 +214,29 @@ fn at(path: &[&dyn Display], checked: Result<()>) -> Result<(), Invalid> {
     checked.map_err(|error| Invalid::new(path, error.to_string()))
 }
 
+fn under_controller(mut invalid: Invalid) -> Invalid {
+    invalid.path.insert(0, "controller".into());
+    invalid
+}
+
 impl FromStr for Topology {
     type Err = anyhow::Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        let (topology, edge) = Self::with_edge(text)?;
+        ensure!(
+            edge == EdgeConfig::default(),
+            "{text} has keys that only Topology::with_edge keeps"
+        );
+        Ok(topology)
+    }
+}
+
+impl Topology {
+    /// Parses a topology, with those of its controller's keys that `config` has no field for.
+    pub fn with_edge(text: &str) -> Result<(Self, EdgeConfig)> {
         if let Some(shape) = shapes::parse(text) {
-            return shape;
+            return Ok((shape?, EdgeConfig::default()));
         }
         ensure!(
             Path::new(text).exists(),

@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::{
-    config::{LinkCheck, Use},
+    config::{EdgeConfig, LinkCheck, Replace, Trust, Use},
     control::api::Event,
     testbed::Host,
 };
@@ -23,6 +23,7 @@ const STEPS: usize = 30;
 /// ports `h2` has left.
 const ATTACKERS: [&str; 4] = ["h4", "x1", "x3", "x2"];
 const ROUND_TRIP_SAMPLES: usize = 16;
+const STORM_LIMIT: u32 = 200;
 
 /// What protects `h2`, the honest host that moves.
 #[derive(Debug, Clone, Copy, PartialEq)]
@@ -68,9 +69,17 @@ impl World {
         for at in ["s1:4", "s3:1"] {
             config.ports.entry(port(at)).or_default().mode = Mode::ALL.choose(&mut rng).copied();
         }
+        // h3 is a router. An attacker may have prefixes too, but no trust.
+        for at in ["s3:3", "s1:4"].into_iter().take(rng.random_range(1..=2)) {
+            let everything = ["0.0.0.0/0", "::/0"].map(|prefix| prefix.parse().unwrap());
+            config.ports.entry(port(at)).or_default().prefixes = everything.into();
+        }
+        config.ports.entry(port("s3:3")).or_default().trust = vec![Trust::Router];
+        let mut edge = EdgeConfig::default();
+        (edge.replace, edge.storm) = (Replace::ALL.choose(&mut rng).copied(), STORM_LIMIT);
         let strict = config.clone();
         let options = Options { seed, port_status: rng.random(), ..Options::default() };
-        let mut net = Memory::new(topology, options).unwrap();
+        let mut net = Memory::with_edge(topology, edge, options).unwrap();
         net.settle().unwrap();
         net.greet();
         assert!(net.reaches("h1", "fe80::ff:fe00:3") && net.reaches("h2", "fe80::ff:fe00:3"));
@@ -110,7 +119,7 @@ impl World {
     }
 
     fn step(&mut self) -> Outcome {
-        match self.rng.random_range(0..20) {
+        match self.rng.random_range(0..23) {
             // Lax rules promise nothing against forged frames.
             0..=5 if !self.is_lax => self.send_some()?,
             6..=8 if !self.is_lax => self.repeat_some()?,
@@ -118,6 +127,8 @@ impl World {
             11 | 12 => self.flap(),
             13 | 14 => self.restart()?,
             15 => self.change_rules()?,
+            20 => self.plug_in_a_loop()?,
+            21 | 22 if !self.is_lax => self.abandon_lock()?,
             16 | 17 if self.controller_runs && !self.is_lax => self.move_roamer()?,
             _ if self.controller_runs && !self.is_lax => self.bind_roamer(),
             _ => self.restart()?,
@@ -162,6 +173,29 @@ impl World {
         for (from, to) in [(a, b), (b, a)].into_iter().take(directions).filter(|_| a != b) {
             self.net.relay(from, to, Box::new(move |_, _| Some(delay))).unwrap();
         }
+    }
+
+    /// A desk switch joins two ports, and a host on it sends one broadcast.
+    fn plug_in_a_loop(&mut self) -> Outcome {
+        self.tell("a desk switch joins x1 and x3".into());
+        self.net.stop_relays();
+        let frame = Ethernet::new(mac(40), MacAddr::BROADCAST).emit(0x88b5, &[0; 46]);
+        ["x1", "x3"].iter().for_each(|host| self.net.send(host, &frame).unwrap());
+        self.storms_end(&frame)
+    }
+
+    /// h4 stops answering for its locks, and asks for others.
+    fn abandon_lock(&mut self) -> Outcome {
+        let src = mac(*[4, 4, 30, 1].choose(&mut self.rng).unwrap());
+        let address = format!("10.0.0.{}", self.rng.random_range(1..8));
+        self.tell(format!("h4 falls silent, and sends from {src} as {address}"));
+        self.net.silence("h4", true).unwrap();
+        for _ in 0..12 {
+            self.send("h4", &who_has(src, &address))?;
+            self.net.run(250 * MILLISECOND);
+        }
+        self.net.silence("h4", false).unwrap();
+        Ok(())
     }
 
     fn flap(&mut self) {

@@ -10,7 +10,9 @@ use secap::{
     wire::{lldp::Lldp, nd},
 };
 
-use super::{ATTACKERS, Outcome, ROUND_TRIP_SAMPLES, Roamer, World, frames::client_ids};
+use super::{
+    ATTACKERS, Outcome, ROUND_TRIP_SAMPLES, Roamer, STORM_LIMIT, World, frames::client_ids,
+};
 use crate::support::*;
 
 fn require(holds: bool, rule: u8, breach: impl FnOnce() -> String) -> Outcome {
@@ -52,6 +54,19 @@ impl World {
         let sent = self.net.inject(&self.port_of(host), frame).unwrap().frames;
         let victim = self.protected().into_iter().find(|&n| speaks_for(frame, n));
         require(sent.is_empty() || victim.is_none(), 2, || format!("{host} spoke for {victim:?}"))
+    }
+
+    /// Rule 11: a second after a broadcast, none of it is left; or without a controller, no more
+    /// than two ports' storm limits.
+    pub(super) fn storms_end(&mut self, broadcast: &[u8]) -> Outcome {
+        self.net.run_with_desk_switch(SECOND);
+        self.net.tap("h1").unwrap();
+        self.net.receive("h1").unwrap();
+        self.net.run_with_desk_switch(SECOND / 4);
+        let got = self.net.receive("h1").unwrap();
+        let copies = got.iter().filter(|got| got.frame == broadcast).count() as u32;
+        let most = if self.controller_runs { 0 } else { STORM_LIMIT };
+        require(copies <= most, 11, || format!("{copies} copies of one broadcast"))
     }
 
     pub(super) fn check_rules(&mut self) -> Outcome {
@@ -130,6 +145,9 @@ impl World {
         self.net.flush_neighbours(&host).unwrap();
         let is_answered = self.net.ping_within(&host, address, 20 * MILLISECOND).unwrap();
         require(is_answered, 5, || format!("{host} cannot reach {address}"))?;
+        let routed = datagram((mac(3), addresses(pair[0])[0]), (mac(1), ip("192.0.2.1")));
+        let is_routed = !self.net.inject(&self.port_of("h3"), &routed).unwrap().frames.is_empty();
+        require(is_routed, 5, || format!("h3 cannot forward from {host}"))?;
         if !self.controller_runs {
             return Ok(());
         }

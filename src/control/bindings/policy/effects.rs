@@ -2,7 +2,7 @@
 
 use std::{collections::BTreeMap, net::IpAddr};
 
-use super::{Change, Ending, Grounds};
+use super::{Change, Ending, Grounds, ROAMING};
 use crate::{
     config::{Mode, PortId},
     control::{
@@ -12,7 +12,6 @@ use crate::{
         fabric::Then,
         net::Net,
     },
-    pipeline::tables,
     wire::MacAddr,
 };
 
@@ -95,9 +94,13 @@ impl<'a> Effects<'a> {
         let to = self.at;
         let station = self.bindings.table.station(mac).filter(|station| station.port != *to);
         let Some(station) = station.cloned() else { return };
-        let is_secure = self.net.is_secure(to);
+        let in_group = self.grounds == Grounds::Sibling;
+        let is_secure = self.net.is_secure(to) && !in_group;
         let carries = |source: Source| !is_secure || source == Source::Dhcp;
-        if self.bindings.has_room_for_mac(self.net, to).is_err() || !carries(station.source) {
+        if in_group {
+            self.bindings.roaming.entry(mac).or_default().spend(ROAMING, self.net.env.now);
+        } else if self.bindings.has_room_for_mac(self.net, to).is_err() || !carries(station.source)
+        {
             return self.lose_mac(mac);
         }
         for ip in self.bindings.table.ips_of(mac) {
@@ -108,7 +111,11 @@ impl<'a> Effects<'a> {
             let is_kept = carries(address.source) && !is_renumbered;
             self.put_address(ip, is_kept.then(|| Address { port: to.clone(), ..address }));
         }
-        self.put_station(mac, Some(Station { port: to.clone(), ..station }));
+        // Otherwise whoever took a MAC could keep it, by having no address to be asked at.
+        let lapsed =
+            self.bindings.table.ips_at(to, |_, address| address.mac == Some(mac)).is_empty()
+                && !in_group;
+        self.put_station(mac, Some(Station { port: to.clone(), lapsed, ..station }));
     }
 
     fn lose_mac(&mut self, mac: MacAddr) {
@@ -129,10 +136,9 @@ impl<'a> Effects<'a> {
         if let Grounds::LeaseEnded(_) = self.grounds {
             self.end_leased_station(mac);
         }
-        if let Grounds::Silence
-        | Grounds::Departed
-        | Grounds::LeaseEnded(Ending::Expired | Ending::Released) = self.grounds
-        {
+        // Neither an operator's change nor an address conflict is a sign that the host has left.
+        let is_by_choice = self.grounds.are_authoritative() || self.grounds == Grounds::Takeover;
+        if !is_by_choice && self.grounds != Grounds::LeaseEnded(Ending::Withdrawn) {
             self.set_lapsed(mac, self.bindings.table.ips_of(mac).is_empty());
         }
     }
@@ -170,7 +176,10 @@ impl<'a> Effects<'a> {
         self.bindings.stale_macs.insert(mac);
         match &port {
             Some(port) => self.net.ports.note_host(port),
-            None => drop(self.bindings.unannounced.remove(&mac)),
+            None => {
+                self.bindings.unannounced.remove(&mac);
+                self.bindings.roaming.remove(&mac);
+            }
         }
         if old != port {
             self.bindings.moves.forget(mac);
@@ -188,14 +197,6 @@ impl<'a> Effects<'a> {
         self.bindings.doubted.remove(&ip);
         if let Some(mac) = mac.flatten() {
             self.set_lapsed(mac, false);
-        }
-        if let IpAddr::V6(v6) = ip
-            && !self.bindings.table.is_reserved_ip(ip)
-        {
-            for id in old.iter().chain(&port) {
-                let entry = tables::advertiser(id.number, v6, port.as_ref() == Some(id));
-                self.net.fabric.intend(&id.switch, [entry]);
-            }
         }
         self.note_change(&ip, old, port);
     }

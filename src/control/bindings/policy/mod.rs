@@ -22,6 +22,8 @@ const MOST_ADDRESSES: usize = 240_000;
 /// How often a port's traffic may end a binding. Each costs a write to every switch.
 const SINGLE_HOST_CHURN: Rate = Rate { burst: 8, period: Duration::from_secs(2) };
 const MULTI_HOST_CHURN: Rate = Rate { burst: 32, period: Duration::from_secs(1) };
+/// How often one host may move within its group.
+const ROAMING: Rate = Rate { burst: 4, period: Duration::from_secs(1) };
 
 #[derive(Debug, Clone)]
 pub enum Change {
@@ -58,6 +60,12 @@ pub enum Grounds {
     Returned,
     /// The host no longer answers.
     Silence,
+    /// It no longer answers, and its port asks for another address that is free.
+    Replaced,
+    /// A host has sent from another port of its group.
+    Sibling,
+    /// The host's port is closed for a loop, which also leads to this one.
+    Looped,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -66,17 +74,20 @@ pub enum Ending {
     Released,
     /// Declined by the client or refused by the server. That is no sign of the host's leaving.
     Withdrawn,
+    /// Its port needs room for another client, and its host no longer answers.
+    Abandoned,
 }
 
 impl Grounds {
     /// Whether these grounds can end a binding of this source.
     fn overrule(self, source: Source) -> bool {
         match self {
-            Self::Config => true,
+            Self::Config | Self::Sibling => true,
             Self::Operator | Self::Takeover => source != Source::Declared,
             Self::Adopted | Self::Report | Self::Lease | Self::Departed | Self::Returned => {
                 !source.is_static()
             }
+            Self::Replaced | Self::Looped => !source.is_static(),
             Self::LeaseEnded(_) => source == Source::Dhcp,
             Self::Silence => source == Source::Learned,
             Self::Store => false,
@@ -91,7 +102,7 @@ impl Grounds {
     /// Whether a host can bring the change about at will.
     fn are_provoked(self) -> bool {
         use Ending::{Released, Withdrawn};
-        matches!(self, Self::Report | Self::Lease | Self::Departed)
+        matches!(self, Self::Report | Self::Lease | Self::Departed | Self::Replaced)
             || matches!(self, Self::LeaseEnded(Released | Withdrawn))
     }
 }
@@ -121,6 +132,8 @@ pub enum Conflict {
     NetworkFull,
     #[error("the port changes its addresses too often, and gains none until it slows down")]
     Churn,
+    #[error("the host moves within its group too often")]
+    Roaming,
 }
 
 impl Bindings {

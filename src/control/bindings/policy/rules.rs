@@ -2,13 +2,17 @@
 
 use std::net::IpAddr;
 
-use super::{Change, Conflict, Grounds, MOST_ADDRESSES, MOST_STATIONS, churn_rate};
+use super::{Change, Conflict, Grounds, MOST_ADDRESSES, MOST_STATIONS, ROAMING, churn_rate};
 use crate::{
-    config::PortId,
+    config::{PortId, Trust},
     control::{
         api::Role,
-        bindings::{Address, Bindings, Source, Station, declared::shares},
+        bindings::{
+            Address, Bindings, Source, Station,
+            declared::{is_granted, is_routed, shares},
+        },
         net::Net,
+        ports::trusts,
     },
     pipeline::Register,
     wire::MacAddr,
@@ -33,21 +37,24 @@ impl Bindings {
             Change::Move { mac, .. } => self.allows_move(net, at, grounds, *mac)?,
             Change::LoseMac(mac) => {
                 self.table.station(*mac).map_or(Ok(()), |held| may_end(grounds, held.source))?;
-                false
+                grounds == Grounds::Replaced
             }
             Change::LoseIp(ip) => {
                 self.table.address(*ip).map_or(Ok(()), |held| may_end(grounds, held.source))?;
-                grounds == Grounds::Departed
+                matches!(grounds, Grounds::Departed | Grounds::Replaced)
             }
         };
         if !is_news {
             return Ok(());
         }
-        let by_host = grounds.are_provoked() || grounds == Grounds::Returned;
+        let by_host =
+            grounds.are_provoked() || matches!(grounds, Grounds::Returned | Grounds::Sibling);
         if !net.ports.contains(at) || (by_host && net.role(at) != Role::Edge) {
             return Err(Conflict::NotEdge);
         }
-        let churn = self.churn.get(at).filter(|_| grounds.are_provoked());
+        // A relay speaks for many clients, and is trusted to.
+        let is_limited = grounds.are_provoked() && !trusts(&net.env.config, at, Trust::Dhcp);
+        let churn = self.churn.get(at).filter(|_| is_limited);
         match churn.is_none_or(|bucket| bucket.has_token(churn_rate(net, at), net.env.now)) {
             true => Ok(()),
             false => Err(Conflict::Churn),
@@ -94,7 +101,9 @@ impl Bindings {
         if held.is_some_and(|held| held.port == new.port) {
             return Ok(false);
         }
-        may_learn(net, &new.port, grounds)?;
+        if !is_granted(net, &new.port, ip) {
+            may_learn(net, &new.port, grounds)?;
+        }
         if grounds != Grounds::Config && (!is_unicast(ip) || self.table.is_reserved_ip(ip)) {
             return Err(Conflict::Reserved(ip.to_string()));
         }
@@ -106,7 +115,8 @@ impl Bindings {
             Some(held) => return Err(Conflict::IpElsewhere(ip, held.port.clone())),
             None => has_space(grounds, self.table.addresses().len(), MOST_ADDRESSES)?,
         }
-        if !grounds.are_authoritative() && self.superseded_by(net, grounds, ip, new).is_empty() {
+        let takes_room = !grounds.are_authoritative() && new.mac.is_some();
+        if takes_room && self.superseded_by(net, grounds, ip, new).is_empty() {
             self.has_room_for_ip(net, grounds, ip, &new.port)?;
         }
         Ok(true)
@@ -122,7 +132,14 @@ impl Bindings {
         let Some(held) = self.table.station(mac).filter(|held| held.port != *to) else {
             return Ok(false);
         };
-        if matches!(grounds, Grounds::Departed | Grounds::Returned) {
+        if grounds == Grounds::Sibling {
+            if !net.env.edge.are_siblings(&held.port, to) {
+                return Err(Conflict::MacElsewhere(mac, held.port.clone()));
+            }
+            if self.roaming.get(&mac).is_some_and(|it| !it.has_token(ROAMING, net.env.now)) {
+                return Err(Conflict::Roaming);
+            }
+        } else if matches!(grounds, Grounds::Departed | Grounds::Returned | Grounds::Looped) {
             may_end(grounds, held.source)?;
         } else {
             may_learn(net, to, grounds)?;
@@ -143,15 +160,15 @@ impl Bindings {
     }
 
     fn has_room_for_ip(&self, net: &Net, grounds: Grounds, ip: IpAddr, id: &PortId) -> Ruling {
-        if !net.is_single_host(id) {
-            return if self.is_full(net, id) { Err(Conflict::PortFull) } else { Ok(()) };
+        if !net.is_single_host(id) || is_routed(net, id, ip) {
+            return if self.is_at_limit(net, id) { Err(Conflict::PortFull) } else { Ok(()) };
         }
         let room = match ip {
             _ if grounds == Grounds::Lease => MOST_WITH_LEASES,
             IpAddr::V4(_) => Register::Ipv4Lock.slots(),
             IpAddr::V6(_) => Register::Ipv6Lock.slots(),
         };
-        let locked = self.table.locked_ips(id).into_iter();
+        let locked = self.locked_ips(net, id).into_iter();
         let taken = locked.filter(|other| other.is_ipv4() == ip.is_ipv4()).count();
         if taken < room { Ok(()) } else { Err(Conflict::Locked) }
     }
@@ -164,15 +181,22 @@ impl Bindings {
         ip: IpAddr,
         new: &Address,
     ) -> Vec<IpAddr> {
-        let is_single = net.is_single_host(&new.port);
+        let takes_lock = |ip, address: &Address| {
+            net.is_single_host(&new.port) && address.mac.is_some() && !is_routed(net, &new.port, ip)
+        };
         self.table.ips_at(&new.port, |other, old| {
             let IpAddr::V4(old_ip) = other else { return false };
+            let is_rival = takes_lock(ip, new) && takes_lock(other, old);
+            let is_same_client =
+                old.mac == new.mac && (old.client.is_none() || old.client == new.client);
             let gives_way = match grounds {
-                Grounds::Lease => is_single || (old.source == Source::Dhcp && old.mac == new.mac),
+                Grounds::Lease => is_rival || (old.source == Source::Dhcp && is_same_client),
                 // A link-local address only stands in until the host has a real one.
-                Grounds::Report | Grounds::Adopted => is_single && old_ip.is_link_local(),
+                Grounds::Report | Grounds::Adopted => is_rival && old_ip.is_link_local(),
                 Grounds::Operator | Grounds::Config => {
-                    old.mac == new.mac && !old.source.is_static()
+                    old.mac == new.mac
+                        && !old.source.is_static()
+                        && !is_routed(net, &new.port, other)
                 }
                 _ => false,
             };

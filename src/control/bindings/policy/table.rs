@@ -97,11 +97,6 @@ impl Table {
         sources.min_by_key(|&(source, _)| Reverse(source)).map(|(_, mac)| mac)
     }
 
-    /// The addresses that take up a single-host port's locks.
-    pub fn locked_ips(&self, port: &PortId) -> Vec<IpAddr> {
-        self.ips_at(port, |_, address| address.mac.is_some())
-    }
-
     pub(super) fn reserve(&mut self, config: &Config) {
         self.reserved_macs = (config.switches.keys().map(chassis))
             .chain(config.shared.iter().filter_map(|shared| shared.mac))

@@ -61,7 +61,8 @@ impl Check for PortType {
         let Some((mac, _)) = self.strangers.remove(at) else { return };
         // A switch that is out of touch cannot tell us of its hosts.
         let all_known = cx.net.fabric.names().all(|name| cx.net.fabric.is_ready(&name));
-        if all_known && is_stranger(cx, at, mac) {
+        // A monitored port lets frames pass from MACs that it does not own.
+        if all_known && cx.net.env.edge.enforces_everywhere() && is_stranger(cx, at, mac) {
             let message = format!("{mac} sends by this switch's link, but from no host's port");
             cx.net.env.tell(Severity::Alert, "link_port_host", at, message);
         }

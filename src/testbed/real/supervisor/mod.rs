@@ -33,7 +33,10 @@ use super::{
     namespace::Namespace,
     orders::{self, Answer, Charge, Entrance, Expected, Order, Report},
 };
-use crate::{config::PortId, daemon};
+use crate::{
+    config::{EdgeConfig, PortId},
+    daemon,
+};
 
 enum Call {
     Order(UnixStream),
@@ -52,16 +55,16 @@ pub fn supervise(dir: &Path) -> Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let charge: Charge = serde_json::from_str(&line).context("standard input holds no plan")?;
-    let outcome = serve(Files::new(dir)?, charge.plan, signals);
+    let outcome = serve(Files::new(dir)?, charge.plan, charge.edge, signals);
     if charge.temporary {
         fs::remove_dir_all(dir)?;
     }
     outcome
 }
 
-fn serve(files: Files, plan: Plan, signals: SigSet) -> Result<()> {
+fn serve(files: Files, plan: Plan, edge: EdgeConfig, signals: SigSet) -> Result<()> {
     let (caller, calls) = mpsc::channel();
-    let started = Supervisor::start(files, plan, &caller);
+    let started = Supervisor::start(files, plan, edge, &caller);
     let report = match &started {
         Ok(_) => Report::Started,
         Err(error) => match error.downcast_ref() {
@@ -124,8 +127,8 @@ impl Drop for Claim {
 }
 
 impl Supervisor {
-    fn start(files: Files, plan: Plan, caller: &Sender<Call>) -> Result<Self> {
-        let claim = Claim(files.clone(), files.claim(&plan)?);
+    fn start(files: Files, plan: Plan, edge: EdgeConfig, caller: &Sender<Call>) -> Result<Self> {
+        let claim = Claim(files.clone(), files.claim(&plan, edge)?);
         let listener = files.listen().context("cannot make the testbed's socket")?;
         let page = daemon::listen(&plan.topology.config.http)?;
         // Each host's namespace takes a descriptor.

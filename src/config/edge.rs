@@ -1,0 +1,87 @@
+//! What edge ports do beyond their modes: monitoring, replacing locks, groups, storms and BPDUs.
+
+use std::collections::BTreeMap;
+
+use ipnet::Ipv6Net;
+use serde::{Deserialize, Serialize};
+
+use super::{PortId, keywords};
+
+keywords! {
+    /// What an open port gives up once it has gone silent.
+    #[non_exhaustive]
+    Replace, "a thing to replace" {
+        Never = "never",
+        /// Its IPv4 lock, for another address of the same host.
+        Address = "address",
+        /// That, or its whole host for another.
+        Host = "host",
+    }
+}
+
+/// The keys of a configuration that [`Config`](super::Config) has no field for.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct EdgeConfig {
+    /// False counts and reports what the source checks would drop, and lets it pass.
+    pub enforce: bool,
+    /// `hosts.replace`. Without it, the profile decides.
+    pub replace: Option<Replace>,
+    /// `hosts.slaac`: the prefixes in which a secure port's host may choose its own addresses.
+    pub slaac: Vec<Ipv6Net>,
+    /// `meters.storm`: the frames a second that a port may have flooded. Zero is no limit.
+    pub storm: u32,
+    pub ports: BTreeMap<PortId, EdgePort>,
+}
+
+impl Default for EdgeConfig {
+    fn default() -> Self {
+        Self {
+            enforce: true,
+            replace: None,
+            slaac: Vec::new(),
+            storm: 1000,
+            ports: BTreeMap::new(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct EdgePort {
+    pub enforce: Option<bool>,
+    /// The ports of one group share their hosts, which move between them at once.
+    pub group: Option<String>,
+    pub storm: Option<u32>,
+    /// `trust: [bpdu]`: its spanning-tree frames are flooded.
+    pub bpdu: bool,
+}
+
+impl EdgeConfig {
+    pub fn enforces(&self, id: &PortId) -> bool {
+        self.ports.get(id).and_then(|port| port.enforce).unwrap_or(self.enforce)
+    }
+
+    pub fn enforces_everywhere(&self) -> bool {
+        self.enforce && self.ports.values().all(|port| port.enforce != Some(false))
+    }
+
+    pub fn storm_limit(&self, id: &PortId) -> u32 {
+        self.ports.get(id).and_then(|port| port.storm).unwrap_or(self.storm)
+    }
+
+    pub fn group_of(&self, id: &PortId) -> Option<&str> {
+        self.ports.get(id)?.group.as_deref()
+    }
+
+    /// The other ports of a port's group.
+    pub fn siblings(&self, id: &PortId) -> Vec<PortId> {
+        let Some(group) = self.group_of(id) else { return Vec::new() };
+        let members = self.ports.keys().filter(|other| self.group_of(other) == Some(group));
+        members.filter(|&other| other != id).cloned().collect()
+    }
+
+    pub fn are_siblings(&self, one: &PortId, other: &PortId) -> bool {
+        self.group_of(one).is_some_and(|group| self.group_of(other) == Some(group))
+    }
+}

@@ -1,0 +1,124 @@
+//! A whole configuration file.
+
+use std::path::Path;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Config, Document, EdgeConfig, FileError, Invalid, written::Written};
+
+const MOST_STORM: u32 = 10_000_000;
+/// Each of a group's addresses takes rows at each of its ports.
+const LARGEST_GROUP: usize = 64;
+
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(from = "Written", into = "Written")]
+#[non_exhaustive]
+pub struct Settings {
+    pub config: Config,
+    pub edge: EdgeConfig,
+}
+
+impl From<Config> for Settings {
+    fn from(config: Config) -> Self {
+        Self::new(config, EdgeConfig::default())
+    }
+}
+
+impl Settings {
+    pub fn new(config: Config, edge: EdgeConfig) -> Self {
+        Self { config, edge }
+    }
+
+    /// Reads and validates a configuration file.
+    pub fn load(file: &Path) -> Result<Self, FileError> {
+        let mut document = Document::read(file)?;
+        let mut settings: Self = document.parse()?;
+        Config::check_keys(&document)?;
+        settings.validate().map_err(|invalid| document.locate(invalid))?;
+        settings.config.resolve_paths(file);
+        Ok(settings)
+    }
+
+    /// Finds the first value that cannot work.
+    pub fn validate(&self) -> Result<(), Invalid> {
+        self.config.validate()?;
+        let edge = &self.edge;
+        let too_high = |limit: u32| format!("{limit} is not from 0 to {MOST_STORM}");
+        if edge.storm > MOST_STORM {
+            return Err(Invalid::new(&[&"meters", &"storm"], too_high(edge.storm)));
+        }
+        for (index, prefix) in edge.slaac.iter().enumerate() {
+            if *prefix != prefix.trunc() || prefix.prefix_len() < 3 {
+                let message = format!("{prefix} is not a prefix that a router would advertise");
+                return Err(Invalid::new(&[&"hosts", &"slaac", &index], message)
+                    .help("write it like 2001:db8::/64"));
+            }
+        }
+        for (id, port) in &edge.ports {
+            if let Some(limit) = port.storm.filter(|&limit| limit > MOST_STORM) {
+                return Err(Invalid::new(&[&"ports", id, &"storm"], too_high(limit)));
+            }
+            let Some(group) = &port.group else { continue };
+            let message = match edge.siblings(id).len() {
+                0 => format!("no other port is in the group {group:?}"),
+                LARGEST_GROUP.. => format!("the group {group:?} has over {LARGEST_GROUP} ports"),
+                _ => continue,
+            };
+            return Err(Invalid::new(&[&"ports", id, &"group"], message));
+        }
+        Ok(())
+    }
+
+    /// What works, but is probably not meant.
+    pub fn warnings(&self) -> Vec<String> {
+        let mut warnings = self.config.warnings();
+        if !self.edge.enforce {
+            warnings.push("`enforce` is false, so forged frames are counted and let pass".into());
+        }
+        warnings
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn read(yaml: &str) -> Settings {
+        serde_saphyr::from_str(&format!("switches: {{s1: {{address: 'a:1'}}}}\n{yaml}")).unwrap()
+    }
+
+    #[test]
+    fn every_key_is_written_back() {
+        let settings = read(
+            "enforce: false\nhosts: {replace: host, slaac: ['fd00::/64'], ageing: 1s}\n\
+             meters: {storm: 5, host: 6}\nports:\n  s1:1: {enforce: true, group: a, storm: 0}\n  \
+             s1:2: {group: a, trust: [bpdu, dhcp], mode: secure}",
+        );
+        assert_eq!(settings.validate(), Ok(()));
+        let id = "s1:2".parse().unwrap();
+        assert!(settings.edge.ports[&id].bpdu && settings.config.ports[&id].trust.len() == 1);
+        assert_eq!((settings.edge.storm, settings.config.meters.host), (5, 6));
+        let written = serde_saphyr::to_string(&settings).unwrap();
+        assert_eq!(serde_saphyr::from_str::<Settings>(&written).unwrap(), settings);
+    }
+
+    #[test]
+    fn a_file_with_none_of_the_edge_keys_means_what_config_reads() {
+        let yaml = include_str!("../../packaging/secap.yaml");
+        for yaml in [yaml, "{}"] {
+            let config: Config = serde_saphyr::from_str(yaml).unwrap();
+            assert_eq!(serde_saphyr::from_str::<Settings>(yaml).unwrap(), config.into());
+        }
+    }
+
+    #[test]
+    fn a_bad_value_is_refused_with_its_key() {
+        for (yaml, cause) in [
+            ("ports: {s1:1: {group: a}}", "ports.s1:1.group: no other port"),
+            ("meters: {storm: 99999999}", "meters.storm: 99999999 is not"),
+            ("hosts: {slaac: ['::/0']}", "hosts.slaac.0: ::/0 is not"),
+        ] {
+            assert!(read(yaml).validate().unwrap_err().to_string().contains(cause), "{yaml}");
+        }
+    }
+}
