@@ -156,6 +156,10 @@ impl<'a> Office<'a> {
         for (host, client) in CLIENTS {
             self.await_ping(host, client, "10.0.1.9");
             self.await_ping(host, client, "10.0.1.50");
+            // Until an address has passed its check, Linux would send from ::1.
+            let usable =
+                format!("{}ip -6 address show scope global -tentative", inside(host, client));
+            until("it has an IPv6 address", || !self.bed.sh(host, &usable).is_empty());
             self.await_ping(host, client, "2001:db8:2::2");
         }
         self.await_ping("nat", "container", "10.0.2.3");
