@@ -268,7 +268,12 @@ impl World {
             self.net.ask(Request::Unlock { port: self.port_of(host) });
         }
         self.challenges = (0, self.net.now());
-        assert!(self.net.reaches("h4", "10.0.0.1") && self.net.reaches("h2", "10.0.0.1"));
+        for host in ["h4", "h2"] {
+            // Their addresses have been an attacker's, who may have told h1 so.
+            self.net.flush_neighbours(host).unwrap();
+            let talks = self.net.reaches(host, "10.0.0.1");
+            talks.then_some(()).ok_or(format!("rule 5: {host} cannot talk after an unlock"))?;
+        }
         self.net.run(20 * MILLISECOND);
         self.net.unplug(&to).unwrap();
         self.net.move_host("h2", &to).unwrap();
