@@ -23,7 +23,7 @@ use tokio::sync::mpsc;
 use tokio_stream::wrappers::ReceiverStream;
 use tonic::{Request, Streaming, transport::Endpoint};
 
-use crate::support::{Running, block_on, soon};
+use crate::support::{Running, block_on, eventually, soon};
 
 pub const CPU_PORT: u16 = 255;
 /// BMv2 has four egress threads, and gives port N to thread N mod 4. Scripts keep to the ports of
@@ -237,8 +237,7 @@ impl Bmv2 {
     async fn start(config: ForwardingPipelineConfig) -> Self {
         let address = Running::free_address();
         let running = Running::bmv2(&[], &["--dp-grpc-server-addr", &address]);
-        let (client, session) = running.load(config).await;
-
+        eventually("its data plane listens", || std::net::TcpStream::connect(&address).ok());
         let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap();
         let mut grpc = tonic::client::Grpc::new(endpoint.connect().await.unwrap());
         let (to_ports, queue) = mpsc::channel(8);
@@ -249,6 +248,8 @@ impl Bmv2 {
                 (Request::new(ReceiverStream::new(queue)), tonic_prost::ProstCodec::default());
             grpc.streaming(request, path, codec).await.unwrap().into_inner()
         });
+        // BMv2 drops what it sends until the call above has arrived, so the slow push goes second.
+        let (client, session) = running.load(config).await;
         Self { running, client, session, to_ports, call: Some(call), from_ports: None }
     }
 
