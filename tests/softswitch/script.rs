@@ -139,7 +139,7 @@ impl Script {
     pub fn check_bmv2(&self) -> Vec<Outcome> {
         let (mut device, mut outcomes, mut differences) = (self.device(), Vec::new(), 0);
         block_on(async {
-            let mut bmv2 = Bmv2::start(self.config.clone()).await;
+            let mut bmv2 = Bmv2::start(self.config.clone(), self.fences).await;
             for (number, step) in self.steps.iter().enumerate() {
                 let expected = soon(bmv2.play(step, self.fences)).await.sorted();
                 let outcome = self.on_device(&mut device, step);
@@ -234,9 +234,10 @@ struct Bmv2 {
 }
 
 impl Bmv2 {
-    async fn start(config: ForwardingPipelineConfig) -> Self {
+    async fn start(config: ForwardingPipelineConfig, fences: fn(u16) -> [PacketOut; 2]) -> Self {
         let address = Running::free_address();
         let running = Running::bmv2(&[], &["--dp-grpc-server-addr", &address]);
+        let (client, session) = running.load(config.clone()).await;
         eventually("its data plane listens", || std::net::TcpStream::connect(&address).ok());
         let endpoint = Endpoint::from_shared(format!("http://{address}")).unwrap();
         let mut grpc = tonic::client::Grpc::new(endpoint.connect().await.unwrap());
@@ -248,9 +249,14 @@ impl Bmv2 {
                 (Request::new(ReceiverStream::new(queue)), tonic_prost::ProstCodec::default());
             grpc.streaming(request, path, codec).await.unwrap().into_inner()
         });
-        // BMv2 drops what it sends until the call above has arrived, so the slow push goes second.
-        let (client, session) = running.load(config).await;
-        Self { running, client, session, to_ports, call: Some(call), from_ports: None }
+        let mut bmv2 =
+            Self { running, client, session, to_ports, call: Some(call), from_ports: None };
+        // BMv2 drops what it sends until that call has arrived. Fences that go in by it show that
+        // it has, and a second push forgets them.
+        bmv2.inject_fences(fences(CPU_PORT)).await;
+        soon(bmv2.collect()).await;
+        bmv2.session.writer().push_pipeline(config).await.unwrap();
+        bmv2
     }
 
     /// The fences take the same way in as the step, so that they cannot overtake it.
@@ -259,10 +265,7 @@ impl Bmv2 {
         match step {
             Step::Frame(port, frame) => {
                 self.inject(*port, frame.clone()).await;
-                for PacketOut { metadata, payload } in fences(*port) {
-                    let header = metadata.into_iter().flat_map(|field| field.value);
-                    self.inject(CPU_PORT, header.chain(payload).collect()).await;
-                }
+                self.inject_fences(fences(*port)).await;
             }
             Step::PacketOut(packet) => {
                 let mut packets = [packet.clone()].into_iter().chain(fences(CPU_PORT));
@@ -279,6 +282,13 @@ impl Bmv2 {
             }
         }
         self.collect().await
+    }
+
+    async fn inject_fences(&self, fences: [PacketOut; 2]) {
+        for PacketOut { metadata, payload } in fences {
+            let header = metadata.into_iter().flat_map(|field| field.value);
+            self.inject(CPU_PORT, header.chain(payload).collect()).await;
+        }
     }
 
     async fn inject(&self, port: u16, bytes: Vec<u8>) {
