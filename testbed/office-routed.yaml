@@ -1,6 +1,5 @@
 # An office with two subnets behind a pair of routers. It starts in monitor mode, with only its
-# cables and DHCP server declared: `secap suggest` prints the rest. tests/testbed/office.rs runs
-# its programs.
+# DHCP server declared: `secap suggest` prints the rest. tests/testbed/office.rs runs its programs.
 hosts:
   archive: { port: s1:4, ips: [10.0.1.9/24] }
   # Unused desks.
@@ -26,7 +25,5 @@ links:
   - [s2:3, s3:1]
 controller:
   enforce: false
-  links:
-    plan: [[s1:2, s2:2], [s2:3, s3:1]]
   ports:
     s1:3: { trust: [dhcp] }
