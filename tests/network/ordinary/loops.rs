@@ -93,6 +93,17 @@ fn a_host_on_a_bridge_within_a_link_cannot_poison_arp() {
 }
 
 #[test]
+fn a_links_own_probes_avoid_the_addresses_that_it_guards() {
+    let ips = Vec::from_iter((10..100).map(|n| format!("10.0.0.{n}"))).join(", ");
+    let shared = format!("shared: [{{ports: [s1:1, s2:2], ips: [{ips}]}}]");
+    let mut net = site(&format!("{{links: {{stealth: {{interval: 10ms}}}}, {shared}}}"));
+    net.run(25 * SECOND);
+    for at in ["s1:2", "s2:1", "s2:3", "s3:2"] {
+        assert!(!net.view(at).drops.contains_key("arp_spoof"), "{at}");
+    }
+}
+
+#[test]
 fn bpdus_are_flooded_only_from_a_port_that_is_trusted_for_them() {
     let bpdu = Ethernet::new(mac(1), MacAddr([1, 0x80, 0xc2, 0, 0, 0]));
     let bpdu = bpdu.emit(38, &[&[0x42, 0x42, 3][..], &[0; 35]].concat());
