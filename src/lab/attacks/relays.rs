@@ -114,10 +114,13 @@ fn passing(cargo: Cargo, delay: Duration) -> Relay {
 /// An alert is not enough: a link that is still being vetted may yet pass.
 fn await_verdict(stage: &mut Stage) -> Result<bool> {
     let deadline = stage.net.now() + VETTING_LIMIT;
+    // An alert about other hosts' relayed frames may come before the first discovery frame does.
+    let heard_by = stage.net.now() + stage.net.topology().config.links.interval * 3 / 2;
     while !stage.press(PATIENCE / 8, |_| Ok(()), is_verified)? {
         match stage.fake_link()? {
             Some(LinkState::Verified) => break,
             Some(LinkState::Vetting) if stage.net.now() < deadline => {}
+            None if stage.net.now() < heard_by.min(deadline) => {}
             _ => return Ok(false),
         }
     }
