@@ -8,8 +8,10 @@ use clap::Subcommand;
 use super::{Global, dot, print};
 use crate::{
     config::PortId,
-    control::api::{
-        Event, HostView, LinkState, LinkView, PortView, Severity, SwitchState, SwitchView,
+    control::api::{Event, HostView, LinkState, LinkView, Severity, SwitchState, SwitchView},
+    control::{
+        ask::Asks,
+        detail::{HostDetail, LinkDetail, PortDetail},
     },
     daemon::{Client, Logged, Overview},
 };
@@ -50,17 +52,17 @@ pub enum Command {
 
 impl Command {
     pub fn run(self, global: &Global) -> Result<ExitCode> {
-        let client = Client::connect(&global.dir())?;
+        let mut client = Client::connect(&global.dir())?;
         match self {
             Self::Status => global.show(&client.overview()?, status)?,
-            Self::Ports => global.show(&client.ports()?[..], ports)?,
+            Self::Ports => global.show(&client.port_details()?[..], ports)?,
             Self::Links { export: true, .. } => export(&client.links()?, global)?,
-            Self::Links { dot: false, .. } => global.show(&client.links()?[..], links)?,
+            Self::Links { dot: false, .. } => global.show(&client.link_details()?[..], links)?,
             Self::Links { dot: true, .. } => {
                 let switches = client.overview()?.status.switches;
                 print::line(dot::graph(&switches, &client.links()?, &client.hosts()?))?;
             }
-            Self::Hosts => global.show(&client.hosts()?[..], hosts)?,
+            Self::Hosts => global.show(&client.host_details()?[..], hosts)?,
             Self::Events { follow, last, severity, port } => {
                 let wanted = |Logged { event, .. }: &Logged| {
                     Some(event.severity) >= severity && (port.is_none() || event.port == port)
@@ -139,7 +141,7 @@ fn status(overview: &Overview) -> Result<()> {
     problems.try_for_each(|problem| print::line(format_args!("\nproblem: {problem}")))
 }
 
-fn ports(ports: &[PortView]) -> Result<()> {
+fn ports(ports: &[PortDetail]) -> Result<()> {
     let rows = ports.iter().map(|view| {
         [
             view.port.to_string(),
@@ -155,7 +157,7 @@ fn ports(ports: &[PortView]) -> Result<()> {
     print::table(&["port", "state", "role", "mode", "mac", "ips", "neighbour", "drops"], rows)
 }
 
-fn links(links: &[LinkView]) -> Result<()> {
+fn links(links: &[LinkDetail]) -> Result<()> {
     let mut rows = Vec::new();
     for link in links {
         let mut head = vec![link.a.to_string(), link.b.to_string(), link.state.to_string()];
@@ -181,9 +183,9 @@ fn export(links: &[LinkView], global: &Global) -> Result<()> {
     })
 }
 
-fn hosts(hosts: &[HostView]) -> Result<()> {
+fn hosts(hosts: &[HostDetail]) -> Result<()> {
     let rows = hosts.iter().map(|host| {
-        let HostView { mac, port, ips, origin, name, .. } = host;
+        let HostView { mac, port, ips, origin, name, .. } = &host.view;
         [mac.to_string(), port.to_string(), joined(ips), origin.to_string(), joined(name)]
     });
     print::table(&["mac", "port", "ips", "origin", "name"], rows)

@@ -33,9 +33,17 @@ pub struct Pool {
     pub last: Ipv4Addr,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub router: Option<Ipv4Addr>,
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(
+        default,
+        skip_serializing_if = "Vec::is_empty",
+        deserialize_with = "super::lists::list"
+    )]
     pub dns: Vec<Ipv4Addr>,
     /// The switches whose clients it serves; all, when empty.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[serde(
+        default,
+        skip_serializing_if = "Vec::is_empty",
+        deserialize_with = "super::lists::list"
+    )]
     pub switches: Vec<SwitchName>,
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use super::{PortId, keywords};
+use super::{Config, PortConfig, PortId, SwitchName, keywords};
 
 keywords! {
     /// What an open port gives up once it has gone silent.
@@ -32,6 +32,8 @@ pub struct EdgeConfig {
     /// `meters.storm`: the frames a second that a port may have flooded. Zero is no limit.
     pub storm: u32,
     pub ports: BTreeMap<PortId, EdgePort>,
+    /// The keys under `ports` that name a whole switch, for the ports that it is found to have.
+    pub switches: BTreeMap<SwitchName, (PortConfig, EdgePort)>,
 }
 
 impl Default for EdgeConfig {
@@ -42,6 +44,7 @@ impl Default for EdgeConfig {
             slaac: Vec::new(),
             storm: 1000,
             ports: BTreeMap::new(),
+            switches: BTreeMap::new(),
         }
     }
 }
@@ -49,6 +52,8 @@ impl Default for EdgeConfig {
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[non_exhaustive]
 pub struct EdgePort {
+    /// For people: what is plugged in there.
+    pub description: Option<String>,
     pub enforce: Option<bool>,
     /// The ports of one group share their hosts, which move between them at once.
     pub group: Option<String>,
@@ -58,6 +63,21 @@ pub struct EdgePort {
 }
 
 impl EdgeConfig {
+    /// Gives a port that has no settings those of its whole switch. Says whether it did.
+    pub fn cover(&mut self, config: &mut Config, id: &PortId) -> bool {
+        let whole = self.switches.get(&id.switch).filter(|_| !config.ports.contains_key(id));
+        let Some((port, edge)) = whole.cloned() else { return false };
+        config.ports.insert(id.clone(), port);
+        if edge != EdgePort::default() {
+            self.ports.insert(id.clone(), edge);
+        }
+        true
+    }
+
+    pub fn description(&self, id: &PortId) -> Option<String> {
+        self.ports.get(id)?.description.clone()
+    }
+
     pub fn enforces(&self, id: &PortId) -> bool {
         self.ports.get(id).and_then(|port| port.enforce).unwrap_or(self.enforce)
     }

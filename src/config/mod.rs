@@ -3,9 +3,12 @@
 mod dhcp;
 mod edge;
 mod links;
+pub(crate) mod lists;
 mod names;
 mod outline;
 mod policy;
+mod port_keys;
+mod port_set;
 mod service;
 mod settings;
 mod switch;
@@ -25,6 +28,7 @@ pub use links::*;
 pub(crate) use names::keywords;
 pub use names::{BadName, CPU_PORT, PortId, PortNo, SwitchName};
 pub use policy::*;
+pub use port_set::PortSet;
 pub use service::*;
 pub use settings::Settings;
 pub use switch::*;
@@ -72,7 +76,7 @@ impl Config {
     }
 
     fn check_keys(document: &Document) -> Result<(), FileError> {
-        document.distinct_keys::<PortId>(&["ports"])?;
+        document.distinct_keys::<PortSet>(&["ports"])?;
         document.distinct_keys::<LinkCheck>(&["links", "checks"])?;
         document.distinct_keys::<PortId>(&["links", "round_trip", "bounds"])?;
         document.distinct_keys::<MacAddr>(&["dhcp", "static"])

@@ -5,7 +5,7 @@ use std::{net::IpAddr, time::Duration};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
-use super::{PortId, keywords};
+use super::{PortId, keywords, lists};
 use crate::wire::MacAddr;
 
 keywords! {
@@ -64,12 +64,12 @@ pub struct PortConfig {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mac: Option<MacAddr>,
     /// Addresses that belong to this port.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "lists::addresses")]
     pub ips: Vec<IpAddr>,
     /// Sources that the port may forward from, unless they are owned elsewhere.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "lists::list")]
     pub prefixes: Vec<IpNet>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "lists::list")]
     pub trust: Vec<Trust>,
     /// Replaces `hosts.max_addresses` here.
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -80,10 +80,11 @@ pub struct PortConfig {
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct SharedConfig {
+    #[serde(deserialize_with = "lists::ports")]
     pub ports: Vec<PortId>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mac: Option<MacAddr>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "lists::addresses")]
     pub ips: Vec<IpAddr>,
 }
 

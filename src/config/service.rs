@@ -19,7 +19,7 @@ pub struct HttpConfig {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token_file: Option<PathBuf>,
     /// Names that the `Host` header may give, beside `localhost` and IP addresses.
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "super::lists::list")]
     pub names: Vec<String>,
 }
 

@@ -11,7 +11,7 @@ const MOST_STORM: u32 = 10_000_000;
 const LARGEST_GROUP: usize = 64;
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
-#[serde(from = "Written", into = "Written")]
+#[serde(try_from = "Written", into = "Written")]
 #[non_exhaustive]
 pub struct Settings {
     pub config: Config,
@@ -43,6 +43,9 @@ impl Settings {
     pub fn validate(&self) -> Result<(), Invalid> {
         self.config.validate()?;
         let edge = &self.edge;
+        edge.switches
+            .keys()
+            .try_for_each(|name| self.config.known_switch(&[&"ports", name], name))?;
         let too_high = |limit: u32| format!("{limit} is not from 0 to {MOST_STORM}");
         if edge.storm > MOST_STORM {
             return Err(Invalid::new(&[&"meters", &"storm"], too_high(edge.storm)));
@@ -100,6 +103,52 @@ mod tests {
         assert_eq!((settings.edge.storm, settings.config.meters.host), (5, 6));
         let written = serde_saphyr::to_string(&settings).unwrap();
         assert_eq!(serde_saphyr::from_str::<Settings>(&written).unwrap(), settings);
+    }
+
+    #[test]
+    fn the_narrowest_key_that_has_a_setting_gives_it() {
+        let mut settings = read(
+            "ports:\n  s1: {mode: secure, trust: dhcp}\n  s1:1-4: {description: desks, storm: 9}\n  \
+             s1:2: {mode: open, trust: [], ips: 10.0.0.1/24}",
+        );
+        let written = serde_saphyr::to_string(&settings).unwrap();
+        assert_eq!(serde_saphyr::from_str::<Settings>(&written).unwrap(), settings);
+        let Settings { config, edge } = &mut settings;
+        assert!(edge.cover(config, &"s1:9".parse().unwrap()));
+        let seen = config.ports.iter().map(|(id, port)| {
+            format!(
+                "{id} {} {:?} {:?} {}",
+                port.mode.unwrap(),
+                port.trust,
+                port.ips,
+                edge.storm_limit(id)
+            )
+        });
+        assert_eq!(
+            seen.collect::<Vec<_>>(),
+            [
+                "s1:1 secure [Dhcp] [] 9",
+                "s1:2 open [] [10.0.0.1] 9",
+                "s1:3 secure [Dhcp] [] 9",
+                "s1:4 secure [Dhcp] [] 9",
+                "s1:9 secure [Dhcp] [] 1000"
+            ]
+        );
+    }
+
+    #[test]
+    fn keys_that_cannot_be_merged_are_refused() {
+        for (ports, cause) in [
+            (
+                "{s1:1-4: {mode: open}, s1:4-8: {mode: secure}}",
+                "overlap at s1:4, and differ in `mode`",
+            ),
+            ("{s1:1-4: {ips: 10.0.0.1}}", "`ips` belongs to one port"),
+            ("{s1:1: {ips: 10.0.0.0/24}}", "is a subnet"),
+        ] {
+            let error = serde_saphyr::from_str::<Settings>(&format!("ports: {ports}")).unwrap_err();
+            assert!(error.to_string().contains(cause), "{error}");
+        }
     }
 
     #[test]

@@ -4,7 +4,7 @@ use std::{collections::BTreeSet, fmt, net::IpAddr, path::PathBuf};
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{CPU_PORT, PortNo};
+use super::{PortNo, port_set::port_numbers};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -126,23 +126,7 @@ impl<'de> Deserialize<'de> for Ports {
             }
 
             fn visit_str<E: de::Error>(self, text: &str) -> Result<Ports, E> {
-                let number =
-                    |text: &str| text.trim().parse::<PortNo>().ok().filter(|&n| n < CPU_PORT);
-                let mut ports = BTreeSet::new();
-                for part in text.split(',').filter(|part| !part.trim().is_empty()) {
-                    let (first, last) = part.split_once('-').unwrap_or((part, part));
-                    match (number(first), number(last)) {
-                        (Some(first), Some(last)) if first <= last => ports.extend(first..=last),
-                        _ => {
-                            return Err(E::custom(format!(
-                                "{:?} is not a port from 0 to {}, or a range such as 1-48",
-                                part.trim(),
-                                CPU_PORT - 1
-                            )));
-                        }
-                    }
-                }
-                Ok(Ports(ports))
+                port_numbers(text).map(Ports).map_err(E::custom)
             }
 
             fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Ports, A::Error> {

@@ -84,7 +84,7 @@ fn each_bad_value_is_refused_at_its_place() {
         ("mode: open", "switches: {}", "switches"),
         ("mode: open", "mode:", "a value is missing"),
         ("mode: open", "mode:\u{a0}open", "no-break"),
-        ("[router]", "router", "expected a list"),
+        ("[router]", "{router: true}", "or a list"),
         (":50001", "", ":4:5: switches.s1.address: \"127.0.0.1\" is not host:port"),
         ("50002\n    device_id: 2", "50001\n    device_id: 1", "s1 has this address"),
         ("s2:3", "s3:3", ":19:3: ports.s3:3: there is no switch s3"),

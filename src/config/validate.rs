@@ -147,7 +147,7 @@ impl Config {
         warnings
     }
 
-    fn known_switch(&self, path: Path, name: &SwitchName) -> Checked {
+    pub(super) fn known_switch(&self, path: Path, name: &SwitchName) -> Checked {
         if self.switches.contains_key(name) {
             return Ok(());
         }

@@ -1,14 +1,16 @@
 //! A configuration as its file has it, where the keys of `Config` and `EdgeConfig` stand together.
 
-use std::{collections::BTreeMap, net::IpAddr, time::Duration};
+use std::{collections::BTreeMap, time::Duration};
 
 use ipnet::{IpNet, Ipv6Net};
 use serde::{Deserialize, Serialize};
 
 use super::{
     AuditConfig, Config, DhcpConfig, EdgeConfig, EdgePort, EventsConfig, HostsConfig, HttpConfig,
-    LinksConfig, MetersConfig, Mode, PortConfig, PortId, Profile, Replace, Settings, SharedConfig,
+    LinksConfig, MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig,
     SwitchConfig, SwitchName, Transport, Trust, keywords,
+    lists::{self, HostAddress, List},
+    port_keys,
 };
 use crate::wire::MacAddr;
 
@@ -29,7 +31,7 @@ pub struct Written {
     profile: Profile,
     mode: Mode,
     enforce: bool,
-    ports: BTreeMap<PortId, Port>,
+    ports: BTreeMap<PortSet, Port>,
     shared: Vec<SharedConfig>,
     hosts: Hosts,
     links: LinksConfig,
@@ -41,9 +43,12 @@ pub struct Written {
     events: EventsConfig,
 }
 
+/// Every key is optional, so that a narrower key under `ports` can overrule a wider one.
 #[derive(Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 struct Port {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    description: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     mode: Option<Mode>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -52,12 +57,12 @@ struct Port {
     group: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     mac: Option<MacAddr>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    ips: Vec<IpAddr>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    prefixes: Vec<IpNet>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
-    trust: Vec<Trusted>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    ips: Option<List<HostAddress>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    prefixes: Option<List<IpNet>>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trust: Option<List<Trusted>>,
     #[serde(skip_serializing_if = "Option::is_none")]
     max_addresses: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -75,7 +80,7 @@ struct Hosts {
     probe_timeout: Duration,
     #[serde(skip_serializing_if = "Option::is_none")]
     replace: Option<Replace>,
-    #[serde(skip_serializing_if = "Vec::is_empty")]
+    #[serde(skip_serializing_if = "Vec::is_empty", deserialize_with = "lists::list")]
     slaac: Vec<Ipv6Net>,
 }
 
@@ -108,18 +113,34 @@ impl Default for Meters {
 impl Port {
     fn join(port: PortConfig, edge: EdgePort) -> Self {
         let PortConfig { mode, mac, ips, prefixes, trust, max_addresses } = port;
-        let EdgePort { enforce, group, storm, bpdu } = edge;
+        let EdgePort { description, enforce, group, storm, bpdu } = edge;
         let trust = trust.into_iter().map(|trust| match trust {
             Trust::Dhcp => Trusted::Dhcp,
             Trust::Router => Trusted::Router,
         });
-        let trust = trust.chain(bpdu.then_some(Trusted::Bpdu)).collect();
-        Self { mode, enforce, group, mac, ips, prefixes, trust, max_addresses, storm }
+        let trust = List::unless_empty(trust.chain(bpdu.then_some(Trusted::Bpdu)));
+        let ips = List::unless_empty(ips.into_iter().map(HostAddress));
+        let prefixes = List::unless_empty(prefixes);
+        Self { description, mode, enforce, group, mac, ips, prefixes, trust, max_addresses, storm }
     }
 
     fn split(self) -> (PortConfig, EdgePort) {
-        let Self { mode, enforce, group, mac, ips, prefixes, trust, max_addresses, storm } = self;
-        let edge = EdgePort { enforce, group, storm, bpdu: trust.contains(&Trusted::Bpdu) };
+        let Self {
+            description,
+            mode,
+            enforce,
+            group,
+            mac,
+            ips,
+            prefixes,
+            trust,
+            max_addresses,
+            storm,
+        } = self;
+        let (prefixes, trust) = (List::items(prefixes), List::items(trust));
+        let ips = List::items(ips).into_iter().map(Into::into).collect();
+        let edge =
+            EdgePort { description, enforce, group, storm, bpdu: trust.contains(&Trusted::Bpdu) };
         let trust = trust.into_iter().filter_map(|trust| match trust {
             Trusted::Dhcp => Some(Trust::Dhcp),
             Trusted::Router => Some(Trust::Router),
@@ -131,12 +152,18 @@ impl Port {
 
 impl From<Settings> for Written {
     fn from(Settings { mut config, edge }: Settings) -> Self {
-        let EdgeConfig { enforce, replace, slaac, storm, ports: mut edge_ports } = edge;
+        let EdgeConfig { enforce, replace, slaac, storm, ports: mut edge_ports, switches } = edge;
         edge_ports.keys().for_each(|id| _ = config.ports.entry(id.clone()).or_default());
-        let ports = config.ports.into_iter().map(|(id, port)| {
-            let edge = edge_ports.remove(&id).unwrap_or_default();
-            (id, Port::join(port, edge))
-        });
+        let wholes =
+            switches.into_iter().map(|(name, (port, edge))| (name.into(), Port::join(port, edge)));
+        let mut ports: BTreeMap<PortSet, Port> = wholes.collect();
+        for (id, port) in config.ports {
+            let mut port = Port::join(port, edge_ports.remove(&id).unwrap_or_default());
+            if let Some(whole) = ports.get(&id.switch.clone().into()) {
+                port = port_keys::under(port, whole);
+            }
+            ports.insert(id.into(), port);
+        }
         let HostsConfig { max_addresses, max_dhcp_clients, ageing, probe_timeout } = config.hosts;
         Self {
             switches: config.switches,
@@ -144,7 +171,7 @@ impl From<Settings> for Written {
             profile: config.profile,
             mode: config.mode,
             enforce,
-            ports: ports.collect(),
+            ports,
             shared: config.shared,
             hosts: Hosts { max_addresses, max_dhcp_clients, ageing, probe_timeout, replace, slaac },
             links: config.links,
@@ -157,19 +184,25 @@ impl From<Settings> for Written {
     }
 }
 
-impl From<Written> for Settings {
-    fn from(written: Written) -> Self {
+impl TryFrom<Written> for Settings {
+    type Error = String;
+
+    fn try_from(written: Written) -> Result<Self, String> {
         let Hosts { max_addresses, max_dhcp_clients, ageing, probe_timeout, replace, slaac } =
             written.hosts;
         let Meters { host, discovery, storm } = written.meters;
-        let (ports, mut edge_ports): (BTreeMap<_, _>, BTreeMap<_, _>) = (written.ports.into_iter())
-            .map(|(id, port)| {
-                let (port, edge) = port.split();
-                ((id.clone(), port), (id, edge))
-            })
-            .unzip();
+        let (ports, mut edge_ports): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            port_keys::spread(&written.ports)?
+                .into_iter()
+                .map(|(id, port)| {
+                    let (port, edge) = port.split();
+                    ((id.clone(), port), (id, edge))
+                })
+                .unzip();
         edge_ports.retain(|_, port| *port != EdgePort::default());
-        let config = Config {
+        let wholes = written.ports.into_iter().filter(|(set, _)| set.ports().is_none());
+        let switches = wholes.map(|(set, port)| (set.switch().clone(), port.split())).collect();
+        let mut config = Config {
             switches: written.switches,
             tls: written.tls,
             profile: written.profile,
@@ -184,8 +217,17 @@ impl From<Written> for Settings {
             http: written.http,
             events: written.events,
         };
-        let edge =
-            EdgeConfig { enforce: written.enforce, replace, slaac, storm, ports: edge_ports };
-        Self { config, edge }
+        let mut edge = EdgeConfig {
+            enforce: written.enforce,
+            replace,
+            slaac,
+            storm,
+            ports: edge_ports,
+            switches,
+        };
+        for (name, switch) in config.switches.clone() {
+            switch.ports.iter().for_each(|&number| _ = edge.cover(&mut config, &name.port(number)));
+        }
+        Ok(Self { config, edge })
     }
 }

@@ -12,7 +12,7 @@ use serde::de::DeserializeOwned;
 use serde_saphyr::{Error, MessageFormatter, UserMessageFormatter, budget::BudgetBreach};
 
 use super::{
-    Invalid,
+    Invalid, PortSet,
     outline::{Entry, outline},
 };
 
@@ -158,7 +158,7 @@ impl Document {
         let wanted = &invalid.path;
         let on_the_way = |entry: &Entry| {
             entry.path.len() <= wanted.len()
-                && entry.path.iter().zip(wanted).all(|(a, b)| a.eq_ignore_ascii_case(b))
+                && entry.path.iter().zip(wanted).all(|(a, b)| leads_to(a, b))
         };
         let nearest = self.entries().filter(on_the_way).max_by_key(|entry| entry.path.len());
         let error = FileError::new(&self.file, invalid.headline());
@@ -230,6 +230,12 @@ impl Document {
             _ => placed,
         }
     }
+}
+
+/// Whether a key that was written is the one that is wanted, or a range that has that port.
+fn leads_to(written: &str, wanted: &str) -> bool {
+    written.eq_ignore_ascii_case(wanted)
+        || matches!((written.parse::<PortSet>(), wanted.parse()), (Ok(set), Ok(id)) if set.contains(&id))
 }
 
 fn plain(word: &str) -> String {

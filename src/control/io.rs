@@ -2,7 +2,11 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::api::{Event, Refusal, Request, Response};
+use super::{
+    api::{Event, Refusal, Request, Response},
+    ask::Answer,
+    detail::EventDetail,
+};
 use crate::{
     config::{Config, PortId, SwitchName},
     p4rt::v1::{Entity, PacketIn, PacketOut, Update},
@@ -81,6 +85,31 @@ pub enum Command {
     /// Comes first, and at most once in a poll. Its records must reach the disk together or not at
     /// all: a change may delete one and add its successor.
     Save(Vec<Record>),
+}
+
+/// A [`Command`], with answers and events in full.
+pub(crate) enum Output {
+    /// Neither a reply nor an event.
+    Command(Command),
+    Answer {
+        id: u64,
+        result: Result<Answer, Refusal>,
+    },
+    Event(EventDetail),
+}
+
+impl Output {
+    /// `None` for an answer that no [`Request`] can have had.
+    pub fn into_command(self) -> Option<Command> {
+        match self {
+            Self::Command(command) => Some(command),
+            Self::Event(event) => Some(Command::Event(event.view)),
+            Self::Answer { id, result: Ok(Answer::Response(response)) } => {
+                Some(Command::Reply { id, result: Ok(response) })
+            }
+            Self::Answer { id, result } => Some(Command::Reply { id, result: Err(result.err()?) }),
+        }
+    }
 }
 
 /// A piece of state that outlives the controller.

@@ -5,6 +5,8 @@
 //! between them.
 
 pub mod api;
+pub mod ask;
+pub mod detail;
 pub mod io;
 
 mod bindings;

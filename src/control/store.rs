@@ -56,6 +56,17 @@ impl Store {
         self.unsaved.push(Record { kind: kind.into(), key, value });
     }
 
+    pub fn records(&self) -> Vec<Record> {
+        let kinds = self.held.iter();
+        let records = kinds.flat_map(|(kind, held)| held.iter().map(move |record| (kind, record)));
+        let records = records.map(|(kind, (key, value))| Record {
+            kind: kind.clone(),
+            key: key.clone(),
+            value: Some(value.clone()),
+        });
+        records.collect()
+    }
+
     pub fn take_unsaved(&mut self) -> Vec<Record> {
         mem::take(&mut self.unsaved)
     }

@@ -80,5 +80,5 @@ pub fn settle(net: &mut Net) -> Vec<Vec<u8>> {
 
 /// The kinds of the events since the last call.
 pub fn said(net: &mut Net) -> Vec<String> {
-    net.env.events.take().into_iter().map(|event| event.kind).collect()
+    net.env.events.take().into_iter().map(|event| event.view.kind).collect()
 }

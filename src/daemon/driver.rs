@@ -28,8 +28,9 @@ use crate::{
     config::{Config, Settings, SwitchName},
     control::{
         Controller,
-        api::{Event, Refusal, Request, Response, Severity},
-        io::{Command, Input},
+        api::{Event, Refusal, Response, Severity},
+        ask::{Answer, Ask},
+        io::{Command, Input, Output},
     },
     p4rt::Target,
 };
@@ -37,11 +38,11 @@ use crate::{
 /// Reports taken before the controller is asked for its commands.
 const BATCH: usize = 64;
 
-type Replier = oneshot::Sender<Result<Response, Refusal>>;
+type Replier = oneshot::Sender<Result<Answer, Refusal>>;
 
 /// What the management API asks of the driver.
 pub enum Call {
-    Request(Request, Replier),
+    Ask(Ask, Replier),
     Reconfigure(Box<Settings>, oneshot::Sender<()>),
 }
 
@@ -169,10 +170,10 @@ impl Driver {
 
     fn take_call(&mut self, call: Call) {
         match call {
-            Call::Request(request, replier) => {
+            Call::Ask(ask, replier) => {
                 self.requests += 1;
                 self.repliers.insert(self.requests, replier);
-                self.handle(Input::Request { id: self.requests, request });
+                self.controller.ask(self.requests, ask, self.clock.now());
             }
             Call::Reconfigure(settings, done) => {
                 self.close_sessions(&settings.config);
@@ -228,33 +229,36 @@ impl Driver {
     }
 
     fn carry_out(&mut self) {
-        for command in self.controller.poll(self.clock.now()) {
-            match command {
-                Command::Write { switch, updates } => {
+        for output in self.controller.outputs(self.clock.now()) {
+            match output {
+                Output::Command(Command::Write { switch, updates }) => {
                     self.send(&switch, |outbox| outbox.writes.try_send(updates).is_ok());
                 }
-                Command::Read { switch, id, entities } => {
+                Output::Command(Command::Read { switch, id, entities }) => {
                     self.send(&switch, |outbox| outbox.reads.try_send((id, entities)).is_ok());
                 }
-                Command::PacketOut { switch, packet } => {
+                Output::Command(Command::PacketOut { switch, packet }) => {
                     let outbox = self.switches.get(&switch).and_then(|one| one.outbox.as_ref());
                     match outbox.is_some_and(|outbox| outbox.packets.send(packet)) {
                         true => self.counters.packet_outs.inc(),
                         false => self.counters.packet_outs_dropped.inc(),
                     };
                 }
-                Command::Reply { id, mut result } => {
-                    if let Ok(Response::Status(status)) = &mut result {
+                Output::Answer { id, mut result } => {
+                    if let Ok(Answer::Response(Response::Status(status))) = &mut result {
                         for view in &mut status.switches {
                             if let Some(switch) = self.switches.get(&view.name) {
                                 switch.ports.correct(view);
                             }
                         }
                     }
-                    let _ = self.repliers.remove(&id).map(|replier| replier.send(result));
+                    if let Some(replier) = self.repliers.remove(&id) {
+                        let _ = replier.send(result);
+                    }
                 }
-                Command::Event(event) => self.journal.log(event),
-                Command::Save(records) => self.journal.save(records),
+                Output::Event(event) => self.journal.log(event),
+                Output::Command(Command::Save(records)) => self.journal.save(records),
+                Output::Command(Command::Reply { .. } | Command::Event(_)) => {}
             }
         }
     }

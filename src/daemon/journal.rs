@@ -16,9 +16,10 @@ use anyhow::Result;
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use tokio::sync::{oneshot, watch};
 
-use super::store::{Changes, Logged, Store};
+use super::store::{Changes, LoggedDetail, Store};
 use crate::control::{
     api::{Event, Severity},
+    detail::EventDetail,
     io::Record,
 };
 
@@ -50,7 +51,7 @@ pub struct Journal {
 #[derive(Default)]
 struct State {
     unsaved: Changes,
-    recent: VecDeque<Logged>,
+    recent: VecDeque<LoggedDetail>,
     waiters: Vec<oneshot::Sender<Result<(), String>>>,
     /// Why the last commit failed.
     problem: Option<String>,
@@ -59,7 +60,7 @@ struct State {
 }
 
 impl State {
-    fn recent_after(&self, id: u64) -> impl Iterator<Item = Logged> {
+    fn recent_after(&self, id: u64) -> impl Iterator<Item = LoggedDetail> {
         self.recent.range(self.recent.partition_point(|logged| logged.id <= id)..).cloned()
     }
 }
@@ -108,13 +109,14 @@ impl Journal {
         self.change(|state| state.unsaved.extend(changes));
     }
 
-    pub fn log(&self, event: Event) {
+    pub fn log(&self, event: impl Into<EventDetail>) {
+        let event = event.into();
         self.change(|state| {
             let id = self.newest() + 1;
             if state.recent.len() == RECENT_EVENTS {
                 state.recent.pop_front();
             }
-            state.recent.push_back(Logged { id, event });
+            state.recent.push_back(LoggedDetail { id, event });
             self.newest.send_replace(id);
         });
     }
@@ -147,12 +149,12 @@ impl Journal {
     }
 
     /// The next events in memory after the one numbered `id`.
-    pub fn recent_after(&self, id: u64) -> Vec<Logged> {
+    pub fn recent_after(&self, id: u64) -> Vec<LoggedDetail> {
         self.state.lock().recent_after(id).take(BATCH).collect()
     }
 
     /// The next events after the one numbered `id`, from the disk where memory does not reach.
-    pub async fn events_after(&self, id: u64) -> Result<Vec<Logged>> {
+    pub async fn events_after(&self, id: u64) -> Result<Vec<LoggedDetail>> {
         let recent = self.recent_after(id);
         if recent.first().map_or(self.newest(), |first| first.id - 1) <= id {
             return Ok(recent);
@@ -175,7 +177,7 @@ impl Journal {
                 });
             }
             let (changes, waiters) = (mem::take(&mut state.unsaved), mem::take(&mut state.waiters));
-            let events: Vec<Logged> = state.recent_after(saved).collect();
+            let events: Vec<LoggedDetail> = state.recent_after(saved).collect();
             let (keep, closing) = (state.keep, state.closing);
             let outcome = MutexGuard::unlocked(&mut state, || {
                 store.commit(&changes, &events, keep).map_err(|error| error.to_string())

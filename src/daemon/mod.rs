@@ -38,6 +38,7 @@ use metrics::Counters;
 use service::Service;
 pub use service::{Duty, Overview, load_config, load_settings};
 pub use session::target;
+pub(crate) use store::LoggedDetail;
 use store::Store;
 pub use store::{Logged, backup};
 
@@ -181,7 +182,7 @@ async fn serve(
 fn log_events(journal: &Journal, mut seen: u64, on_event: fn(&Logged)) {
     loop {
         tokio::runtime::Handle::current().block_on(journal.wait_after(seen));
-        for logged in journal.recent_after(seen) {
+        for logged in journal.recent_after(seen).into_iter().map(Logged::from) {
             on_event(&logged);
             seen = logged.id;
             if logged.event.kind == STOPPED {

@@ -21,7 +21,10 @@ use super::{
 };
 use crate::{
     config::{Config, HttpConfig, Settings, keywords},
-    control::api::{Refusal, Request, Response, Severity, Status},
+    control::{
+        api::{Refusal, Request, Response, Severity, Status},
+        ask::{Answer, Ask, wrong_answer},
+    },
     p4rt::read_pem,
 };
 
@@ -117,15 +120,21 @@ impl Service {
         }
     }
 
-    /// A change is reported done only once it is on disk.
     pub async fn request(&self, request: Request) -> Result<Response, Refusal> {
-        use Request::{Hosts, Links, Ports, Registers, Status};
-        let is_question = matches!(request, Status | Ports | Links | Hosts | Registers { .. });
+        match self.ask(request.into()).await? {
+            Answer::Response(response) => Ok(response),
+            _ => Err(Refusal::new(wrong_answer().to_string())),
+        }
+    }
+
+    /// A change is reported done only once it is on disk.
+    pub async fn ask(&self, ask: Ask) -> Result<Answer, Refusal> {
+        let is_question = ask.is_question();
         if !is_question && self.duty() == Duty::Standby {
             return Err(Refusal::new("this controller is the standby, and changes nothing")
                 .help("run the command against the primary"));
         }
-        let response = self.call(|replier| Call::Request(request, replier)).await?;
+        let response = self.call(|replier| Call::Ask(ask, replier)).await?;
         if is_question || response.is_err() {
             let _ = timeout(SAVE_PATIENCE, self.journal.flush()).await;
             return response;

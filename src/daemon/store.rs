@@ -7,7 +7,7 @@ use rusqlite::{Connection, ErrorCode, OpenFlags, params};
 use serde::Serialize;
 
 use super::dir;
-use crate::control::{api::Event, io::Record};
+use crate::control::{api::Event, detail::EventDetail, io::Record};
 
 /// "SCAP": tells our files from other SQLite files.
 const APPLICATION_ID: i32 = 0x5343_4150;
@@ -24,6 +24,20 @@ pub struct Logged {
     pub id: u64,
     #[serde(flatten)]
     pub event: Event,
+}
+
+/// As [`Logged`], with the event in full.
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(crate) struct LoggedDetail {
+    pub id: u64,
+    #[serde(flatten)]
+    pub event: EventDetail,
+}
+
+impl From<LoggedDetail> for Logged {
+    fn from(LoggedDetail { id, event }: LoggedDetail) -> Self {
+        Self { id, event: event.view }
+    }
 }
 
 /// New values by kind and key; `None` deletes.
@@ -93,7 +107,7 @@ impl Store {
     }
 
     /// Puts everything on disk or nothing, and forgets all but the newest `keep` events.
-    pub fn commit(&mut self, changes: &Changes, events: &[Logged], keep: u32) -> Result<()> {
+    pub fn commit(&mut self, changes: &Changes, events: &[LoggedDetail], keep: u32) -> Result<()> {
         let mut attempt = || -> Result<()> {
             let db = self.0.transaction()?;
             for ((kind, key), value) in changes {
@@ -106,7 +120,7 @@ impl Store {
                         .execute([kind, key])?,
                 };
             }
-            for Logged { id, event } in events {
+            for LoggedDetail { id, event } in events {
                 db.prepare_cached("INSERT OR REPLACE INTO events VALUES (?, ?)")?
                     .execute(params![*id as i64, serde_json::to_string(event)?])?;
             }
@@ -121,7 +135,7 @@ impl Store {
     }
 
     /// Up to `limit` events that follow the one numbered `after`.
-    pub fn events(&self, after: u64, limit: usize) -> Result<Vec<Logged>> {
+    pub fn events(&self, after: u64, limit: usize) -> Result<Vec<LoggedDetail>> {
         let mut select =
             self.0.prepare("SELECT id, event FROM events WHERE id > ? ORDER BY id LIMIT ?")?;
         let bounds = [after.try_into().unwrap_or(i64::MAX), limit as i64];
@@ -129,7 +143,7 @@ impl Store {
             let id: u64 = row.get::<_, i64>(0)?.try_into()?;
             let event = serde_json::from_str(row.get_ref(1)?.as_str()?)
                 .with_context(|| format!("event {id} in the store is damaged"))?;
-            Ok(Logged { id, event })
+            Ok(LoggedDetail { id, event })
         })?;
         events.collect()
     }
@@ -217,7 +231,8 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join(dir::STORE);
         let (mut store, _) = Store::open(&path).unwrap();
-        let event = |id| Logged { id, event: notice(Severity::Info, "test", "x".repeat(500)) };
+        let event =
+            |id| LoggedDetail { id, event: notice(Severity::Info, "test", "x".repeat(500)).into() };
         let events: Vec<_> = (1..=50).map(event).collect();
         store.commit(&change("gone", Some(json!(1))), &events, 40).unwrap();
         store.commit(&change("gone", None), &[], 40).unwrap();

@@ -89,7 +89,7 @@ fn the_operator_and_the_configuration_tell_the_port_that_loses() {
     bindings.configure(&mut net);
     let told = net.env.events.take().into_iter().filter(|event| event.kind == "binding_taken");
     assert_eq!(
-        told.map(|event| event.message).collect::<Vec<_>>(),
+        told.map(|event| event.view.message).collect::<Vec<_>>(),
         [
             "s1:1 has lost 10.0.0.1 to a binding at s2:1",
             "s2:1 has lost 10.0.0.1 to a binding at s2:2"

@@ -57,6 +57,9 @@ impl Controller {
         let net = &mut self.net;
         net.fabric.configure(&net.env);
         net.ports.restore(&net.env)?;
+        for id in net.ports.all() {
+            net.env.edge.cover(&mut net.env.config, &id);
+        }
         self.links.restore(net, self.bindings.table())?;
         self.bindings.restore(net)?;
         self.monitor.restore(net)?;
@@ -73,6 +76,7 @@ impl Controller {
             self.links.remove_at(net, self.bindings.table(), &id);
             net.fabric.close_channel(&id);
             net.env.events.reset_limits(&id);
+            net.env.events.forget_drops(&id);
             self.dhcp.forget_port(&id);
         }
         self.routes.mark_stale();

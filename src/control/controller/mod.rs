@@ -5,6 +5,7 @@
 
 mod configure;
 mod queries;
+mod rehearsal;
 mod reports;
 mod requests;
 mod takeover;
@@ -17,13 +18,14 @@ use rand::{SeedableRng, rngs::StdRng};
 use crate::{
     config::{Config, PortId, Settings, SwitchName},
     control::{
-        api::{Refusal, Response},
+        api::Refusal,
+        ask::{Answer, Ask},
         bindings::Bindings,
         dhcp::Dhcp,
         env::Env,
         events::Events,
         fabric::{self, Fabric, Reading},
-        io::{Command, Input, Key, Record},
+        io::{Command, Input, Key, Output, Record},
         links::Links,
         loops::Loops,
         monitor::Monitor,
@@ -43,7 +45,9 @@ pub struct Controller {
     monitor: Monitor,
     routes: Routes,
     queries: queries::Queries,
-    replies: Vec<Command>,
+    replies: Vec<Output>,
+    /// A port has appeared, and has been given the settings of its whole switch.
+    has_new_settings: bool,
 }
 
 impl Controller {
@@ -80,6 +84,7 @@ impl Controller {
             routes: Routes::default(),
             queries: Default::default(),
             replies: Vec::new(),
+            has_new_settings: false,
         };
         controller.restore()?;
         controller.route_news();
@@ -93,6 +98,7 @@ impl Controller {
         match input {
             Input::Connected { switch } => {
                 fabric.connected(env, &switch);
+                self.queries.forget_cleared(&switch);
                 self.forget_port_status(&switch);
             }
             Input::Disconnected { switch, problem } => {
@@ -105,10 +111,10 @@ impl Controller {
             Input::Written { switch, failed } => fabric.written(env, &switch, &failed),
             Input::ReadDone { switch, id, result } => match fabric.read_done(env, id, result) {
                 Some(Reading::Tables(held)) => self.tables_read(&switch, held),
-                Some(Reading::Query(query, read)) => self.counters_read(query, &switch, &read),
+                Some(Reading::Query(query, read)) => self.query_read(query, &switch, &read),
                 None => {}
             },
-            Input::Request { id, request } => self.request(id, request),
+            Input::Request { id, request } => self.request(id, request.into()),
             Input::Reconfigure(config) => self.reconfigure(*config),
             Input::Timer => self.run_timers(),
         }
@@ -116,19 +122,34 @@ impl Controller {
     }
 
     /// As [`Input::Reconfigure`], with a whole configuration.
-    pub fn apply(&mut self, settings: Settings, now: SystemTime) {
+    pub fn apply(&mut self, mut settings: Settings, now: SystemTime) {
+        for id in self.net.ports.all().iter().filter(|id| self.net.ports.is_up(id).is_some()) {
+            settings.edge.cover(&mut settings.config, id);
+        }
         self.net.env.edge = settings.edge;
         self.handle(Input::Reconfigure(Box::new(settings.config)), now);
     }
 
+    /// As [`Input::Request`], for any question or change. [`outputs`](Self::outputs) answers it.
+    pub(crate) fn ask(&mut self, id: u64, ask: Ask, now: SystemTime) {
+        self.net.env.now = now;
+        self.request(id, ask);
+        self.route_news();
+    }
+
     /// What to do, in order. Call it after each input, or batch of inputs.
     pub fn poll(&mut self, now: SystemTime) -> Vec<Command> {
+        self.outputs(now).into_iter().filter_map(Output::into_command).collect()
+    }
+
+    /// As [`poll`](Self::poll), with answers and events in full.
+    pub(crate) fn outputs(&mut self, now: SystemTime) -> Vec<Output> {
         self.net.env.now = now;
         self.flush();
         let records = self.net.env.store.take_unsaved();
-        let save = (!records.is_empty()).then_some(Command::Save(records));
-        let events = self.net.env.events.take().into_iter().map(Command::Event);
-        let to_switches = self.net.fabric.take_commands();
+        let save = (!records.is_empty()).then_some(Output::Command(Command::Save(records)));
+        let events = self.net.env.events.take().into_iter().map(Output::Event);
+        let to_switches = self.net.fabric.take_commands().into_iter().map(Output::Command);
         save.into_iter().chain(events).chain(to_switches).chain(self.replies.drain(..)).collect()
     }
 
@@ -160,8 +181,8 @@ impl Controller {
         self.end_overdue_queries();
     }
 
-    fn reply(&mut self, id: u64, result: Result<Response, Refusal>) {
-        self.replies.push(Command::Reply { id, result });
+    fn reply(&mut self, id: u64, result: Result<Answer, Refusal>) {
+        self.replies.push(Output::Answer { id, result });
     }
 
     fn port_status(&mut self, id: &PortId, up: bool) {
@@ -204,6 +225,7 @@ impl Controller {
         let (net, hosts) = (&mut self.net, self.bindings.table());
         match news {
             ports::News::Added(id) => {
+                self.has_new_settings |= net.env.edge.cover(&mut net.env.config, &id);
                 net.fabric.audit_port(&mut net.env, &id, net.ports.is_revoked(&id));
                 if !net.env.edge.slaac.is_empty() {
                     self.bindings.program_grants(net, &id.switch);
@@ -235,6 +257,9 @@ impl Controller {
     /// Derives the entries of all that is stale, and sends each switch what it lacks.
     fn flush(&mut self) {
         loop {
+            if std::mem::take(&mut self.has_new_settings) {
+                self.reconfigure(self.net.env.config.clone());
+            }
             if self.net.fabric.finish_gathering(&self.net.env) {
                 self.net.ports.mark_all_stale();
                 self.routes.take_over(self.links.table());

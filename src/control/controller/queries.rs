@@ -1,36 +1,54 @@
-//! Requests that are answered from the switches: counters and registers.
+//! Requests that are answered from the switches: counters, registers and tables.
 
 use std::{
     collections::{BTreeMap, BTreeSet},
     time::{Duration, SystemTime},
 };
 
+use prost::Message;
+
 use super::Controller;
 use crate::{
     config::{PortId, PortNo, SwitchName},
     control::{
         api::{Refusal, RegisterView, Response},
+        ask::Answer,
         fabric::Purpose,
         timers::Timers,
     },
     p4rt::v1::Entity,
-    pipeline::{self, DropReason, Register, RegisterWrites, Registers},
+    pipeline::{self, DropReason, Register, RegisterWrites, Registers, Slot},
 };
 
 /// After this, `ports` shows a silent switch's last known counts.
 const COUNTERS_WAIT: Duration = Duration::from_secs(2);
 const REGISTERS_WAIT: Duration = Duration::from_secs(5);
+const ENTRIES_WAIT: Duration = Duration::from_secs(15);
 
 /// By the IDs of their requests.
 #[derive(Default)]
 pub struct Queries {
     open: BTreeMap<u64, Query>,
     timers: Timers<u64>,
+    /// Each port's counts when an operator last cleared them. The switch's own keep rising.
+    cleared: BTreeMap<PortId, BTreeMap<String, u64>>,
+}
+
+/// What follows once the counters have been read.
+pub enum Counted {
+    Ports,
+    Snapshot,
+    Clear(Vec<PortId>),
 }
 
 enum Query {
     Counters {
         unanswered: BTreeSet<SwitchName>,
+        then: Counted,
+    },
+    Entries {
+        switch: SwitchName,
+        read: Option<Vec<String>>,
     },
     /// With no `shown` registers, it is a write that waits to be confirmed.
     Registers {
@@ -42,7 +60,8 @@ enum Query {
 impl Query {
     fn is_complete(&self) -> bool {
         match self {
-            Self::Counters { unanswered } => unanswered.is_empty(),
+            Self::Counters { unanswered, .. } => unanswered.is_empty(),
+            Self::Entries { read, .. } => read.is_some(),
             Self::Registers { ports, .. } => ports.values().all(Option::is_some),
         }
     }
@@ -51,6 +70,15 @@ impl Query {
 impl Queries {
     pub fn deadline(&self) -> Option<SystemTime> {
         self.timers.next()
+    }
+
+    pub fn cleared(&self, id: &PortId) -> BTreeMap<String, u64> {
+        self.cleared.get(id).cloned().unwrap_or_default()
+    }
+
+    /// A switch that connects may have restarted, and then counts from zero.
+    pub fn forget_cleared(&mut self, switch: &SwitchName) {
+        self.cleared.retain(|id, _| id.switch != *switch);
     }
 }
 
@@ -70,9 +98,9 @@ impl Controller {
         self.answer_if_complete(id);
     }
 
-    pub(super) fn query_counters(&mut self, id: u64) {
+    pub(super) fn query_counters(&mut self, id: u64, only: Option<Vec<SwitchName>>, then: Counted) {
         let (fabric, mut unanswered) = (&mut self.net.fabric, BTreeSet::new());
-        for name in fabric.names() {
+        for name in fabric.names().filter(|name| only.as_ref().is_none_or(|it| it.contains(name))) {
             let ports = self.net.ports.of(&name);
             if fabric.is_ready(&name) && !ports.is_empty() {
                 let counters = ports.iter().flat_map(|id| pipeline::drop_counters(id.number));
@@ -80,17 +108,28 @@ impl Controller {
                 unanswered.insert(name);
             }
         }
-        self.open_query(id, Query::Counters { unanswered }, COUNTERS_WAIT);
+        self.open_query(id, Query::Counters { unanswered, then }, COUNTERS_WAIT);
     }
 
-    pub(super) fn counters_read(&mut self, id: u64, name: &SwitchName, read: &[Entity]) {
-        for (number, reason, count) in read.iter().filter_map(DropReason::read_counter) {
+    pub(super) fn query_entries(&mut self, id: u64, switch: SwitchName) -> Result<(), Refusal> {
+        self.require_connected(&switch)?;
+        self.net.fabric.read(&switch, Slot::wildcards(), Some(id));
+        self.open_query(id, Query::Entries { switch, read: None }, ENTRIES_WAIT);
+        Ok(())
+    }
+
+    pub(super) fn query_read(&mut self, id: u64, name: &SwitchName, entities: &[Entity]) {
+        for (number, reason, count) in entities.iter().filter_map(DropReason::read_counter) {
             self.net.ports.note_drops(&name.port(number), reason, count);
         }
-        if let Some(Query::Counters { unanswered }) = self.queries.open.get_mut(&id) {
-            unanswered.remove(name);
-            self.answer_if_complete(id);
+        match self.queries.open.get_mut(&id) {
+            Some(Query::Counters { unanswered, .. }) => _ = unanswered.remove(name),
+            Some(Query::Entries { read, .. }) => {
+                *read = Some(entities.iter().map(|one| hex::encode(one.encode_to_vec())).collect());
+            }
+            _ => {}
         }
+        self.answer_if_complete(id);
     }
 
     pub(super) fn query_registers(
@@ -147,22 +186,49 @@ impl Controller {
         self.queries.timers.cancel(&id);
         let result = match self.queries.open.remove(&id) {
             None => return,
-            Some(Query::Counters { .. }) => Ok(Response::Ports(self.port_views())),
+            Some(Query::Counters { then, unanswered }) => self.answer_counted(then, &unanswered),
+            // A switch of ours always holds something, so nothing is a read that failed.
+            Some(Query::Entries { switch, read }) => (read.filter(|read| !read.is_empty()))
+                .map(Answer::Entries)
+                .ok_or_else(|| self.silence_of(&switch, "table")),
             Some(Query::Registers { ports, shown }) => {
                 ports.keys().for_each(|port| self.net.fabric.withdraw(port, Purpose::Query(id)));
                 match ports.iter().find(|(_, registers)| registers.is_none()) {
-                    Some((port, _)) => Err(self.silence_of(&port.switch)),
-                    None if shown.is_empty() => Ok(Response::Done),
-                    None => Ok(Response::Registers(register_views(&ports, &shown))),
+                    Some((port, _)) => Err(self.silence_of(&port.switch, "register")),
+                    None if shown.is_empty() => Ok(Answer::DONE),
+                    None => {
+                        Ok(Answer::Response(Response::Registers(register_views(&ports, &shown))))
+                    }
                 }
             }
         };
         self.reply(id, result);
     }
 
-    fn silence_of(&self, name: &SwitchName) -> Refusal {
+    fn answer_counted(
+        &mut self,
+        then: Counted,
+        unanswered: &BTreeSet<SwitchName>,
+    ) -> Result<Answer, Refusal> {
+        match then {
+            Counted::Ports => Ok(Answer::Response(Response::Ports(self.port_views()))),
+            Counted::Snapshot => Ok(Answer::Snapshot(self.snapshot())),
+            Counted::Clear(ports) => {
+                if let Some(silent) = unanswered.first() {
+                    return Err(self.silence_of(silent, "counter"));
+                }
+                for id in ports {
+                    self.net.env.events.forget_drops(&id);
+                    self.queries.cleared.insert(id.clone(), self.net.ports.drops(&id));
+                }
+                Ok(Answer::DONE)
+            }
+        }
+    }
+
+    fn silence_of(&self, name: &SwitchName, what: &str) -> Refusal {
         let problem = self.net.fabric.problem(name);
-        problem.unwrap_or_else(|| Refusal::new(format!("{name} does not answer register reads")))
+        problem.unwrap_or_else(|| Refusal::new(format!("{name} does not answer {what} reads")))
     }
 }
 

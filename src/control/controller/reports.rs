@@ -3,7 +3,12 @@
 use super::Controller;
 use crate::{
     config::{PortId, SwitchName},
-    control::{api::Severity, events::Subject, fabric::Purpose},
+    control::{
+        api::Severity,
+        detail::{RecentDrop, Sender},
+        events::Subject,
+        fabric::Purpose,
+    },
     p4rt::v1::PacketIn,
     pipeline::{Cause, DropReason, Reason, Registers, Report, p4::LET_PASS},
     wire::{MacAddr, lldp},
@@ -121,7 +126,12 @@ impl Controller {
             _ => ("would_drop", "would have dropped"),
         };
         let message = format!("{did} a frame{from}: {}", reason.explain());
-        self.net.env.raise(severity, kind, Subject::Drop(id, reason), message);
+        let sender =
+            Sender { mac: Some(report.mac).filter(|mac| mac.to_bits() != 0), ip, vlan: None };
+        let (time, events) = (self.net.env.now, &mut self.net.env.events);
+        let let_pass = report.detail & LET_PASS != 0;
+        events.note_drop(id, RecentDrop { time, reason: reason.name().into(), sender, let_pass });
+        events.raise_from(time, severity, kind, Subject::Drop(id, reason), sender, message);
     }
 
     fn route_registers(&mut self, id: &PortId, purpose: Purpose, registers: Registers) {

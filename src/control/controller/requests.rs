@@ -2,11 +2,15 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::{Controller, queries::register_named};
+use super::{
+    Controller,
+    queries::{Counted, register_named},
+};
 use crate::{
     config::{Mode, PortId, PortNo, SwitchName, suggest},
     control::{
         api::{Refusal, Request, Response, Severity},
+        ask::{Answer, Ask},
         events::Subject,
         fabric::Then,
     },
@@ -15,13 +19,34 @@ use crate::{
 };
 
 impl Controller {
-    pub(super) fn request(&mut self, id: u64, request: Request) {
-        if let Err(refusal) = self.carry_out(id, request) {
+    pub(super) fn request(&mut self, id: u64, ask: Ask) {
+        if let Err(refusal) = self.carry_out(id, ask) {
             self.reply(id, Err(refusal));
         }
     }
 
-    fn carry_out(&mut self, id: u64, request: Request) -> Result<(), Refusal> {
+    pub(super) fn carry_out(&mut self, id: u64, ask: Ask) -> Result<(), Refusal> {
+        match ask {
+            Ask::Request(request) => self.carry_out_request(id, request)?,
+            Ask::Snapshot { counters_of } => {
+                self.query_counters(id, counters_of, Counted::Snapshot);
+            }
+            Ask::Entries { switch } => self.query_entries(id, switch)?,
+            Ask::ClearCounters { ports } => {
+                ports.iter().try_for_each(|port| self.require_port(port))?;
+                ports.iter().try_for_each(|port| self.require_connected(&port.switch))?;
+                let switches = ports.iter().map(|port| port.switch.clone()).collect();
+                self.query_counters(id, Some(switches), Counted::Clear(ports));
+            }
+            Ask::Rehearse { changes } => {
+                let rehearsed = self.rehearse(changes);
+                self.reply(id, rehearsed);
+            }
+        }
+        Ok(())
+    }
+
+    fn carry_out_request(&mut self, id: u64, request: Request) -> Result<(), Refusal> {
         let (profile, variance) =
             (self.net.env.defences.profile, self.net.env.defences.variance_rule);
         if let Request::Bind { port, .. }
@@ -36,7 +61,7 @@ impl Controller {
             Request::Status => self.show(id, |it| Response::Status(it.status())),
             Request::Links => self.show(id, |it| Response::Links(it.links.table().views())),
             Request::Hosts => self.show(id, |it| Response::Hosts(it.host_views())),
-            Request::Ports => self.query_counters(id),
+            Request::Ports => self.query_counters(id, None, Counted::Ports),
             Request::Registers { switch, name, port } => {
                 self.query_registers(id, &switch, name.as_deref(), port)?;
             }
@@ -79,7 +104,7 @@ impl Controller {
     /// Flushes first, so that what is shown includes all that came before.
     fn show(&mut self, id: u64, view: fn(&Self) -> Response) {
         self.flush();
-        self.reply(id, Ok(view(self)));
+        self.reply(id, Ok(Answer::Response(view(self))));
     }
 
     fn confirm_once_written(&mut self, id: u64, port: Option<&PortId>) {
@@ -92,7 +117,7 @@ impl Controller {
             Refusal::new(format!("{switch} has not taken the change yet"))
                 .help("it is stored and will be retried; `secap status` shows the switch")
         });
-        self.reply(id, refusal.map_or(Ok(Response::Done), Err));
+        self.reply(id, refusal.map_or(Ok(Answer::DONE), Err));
     }
 
     fn tell_done(&mut self, severity: Severity, kind: &'static str, id: &PortId, message: &str) {
@@ -133,6 +158,7 @@ impl Controller {
         self.loops.forget_port(net, id);
         self.monitor.forget_port(net, id);
         net.env.events.reset_limits(id);
+        net.env.events.forget_drops(id);
         net.revoke_locks(id);
         let hosts = self.bindings.table();
         net.ports.unlock(&mut net.env, id, !hosts.macs_at(id).is_empty());

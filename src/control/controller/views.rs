@@ -2,9 +2,10 @@
 
 use super::Controller;
 use crate::{
-    config::Mode,
+    config::{Mode, PortId},
     control::{
-        api::{HostView, PortView, Status, SwitchView},
+        api::{HostView, LinkView, PortView, Role, Status, SwitchView},
+        detail::{Closed, HostDetail, LinkDetail, PortDetail, Snapshot},
         net::Net,
     },
 };
@@ -27,6 +28,63 @@ impl Controller {
             hosts: self.bindings.table().stations().len(),
             settled: fabric.is_idle() && !self.routes.is_stale(),
         }
+    }
+
+    pub(super) fn snapshot(&self) -> Snapshot {
+        Snapshot {
+            time: self.net.env.now,
+            ports: self.port_views().into_iter().map(|view| self.port_detail(view)).collect(),
+            links: self
+                .links
+                .table()
+                .views()
+                .into_iter()
+                .map(|view| self.link_detail(view))
+                .collect(),
+            hosts: self.host_details(),
+        }
+    }
+
+    fn link_detail(&self, view: LinkView) -> LinkDetail {
+        view.into()
+    }
+
+    fn port_detail(&self, mut view: PortView) -> PortDetail {
+        let (env, id) = (&self.net.env, &view.port.clone());
+        let cleared_drops = self.queries.cleared(id);
+        view.drops.retain(|reason, count| {
+            *count = count.saturating_sub(cleared_drops.get(reason).copied().unwrap_or(0));
+            *count > 0
+        });
+        let trust = env.config.ports.get(id).into_iter().flat_map(|port| &port.trust);
+        let bpdu = env.edge.ports.get(id).filter(|port| port.bpdu).map(|_| "bpdu".into());
+        PortDetail {
+            description: env.edge.description(id),
+            monitored: !env.edge.enforces(id),
+            group: env.edge.group_of(id).map(Into::into),
+            trust: trust.map(ToString::to_string).chain(bpdu).collect(),
+            had_host: self.net.ports.is_barred_from_links(env, id),
+            closed: (view.role == Role::Blocked).then(|| self.closure(id)),
+            recent_drops: env.events.recent_drops(id),
+            cleared_drops,
+            view,
+        }
+    }
+
+    fn closure(&self, id: &PortId) -> Closed {
+        match self.net.ports.penalised_until(&self.net.env, id) {
+            _ if self.net.ports.is_blocked(id) => Closed::Operator,
+            Some(until) => Closed::Penalty { until },
+            None => Closed::Loop { peer: self.loops.peer_of(id) },
+        }
+    }
+
+    fn host_details(&self) -> Vec<HostDetail> {
+        let details = self.host_views().into_iter().map(|view| HostDetail {
+            description: self.net.env.edge.description(&view.port),
+            view,
+        });
+        details.collect()
     }
 
     pub(super) fn port_views(&self) -> Vec<PortView> {

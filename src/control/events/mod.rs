@@ -2,7 +2,7 @@
 //! can cause are limited for each port, so that no host can push the others' out of the log.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     mem,
     time::{Duration, SystemTime},
 };
@@ -12,6 +12,7 @@ use crate::{
     control::{
         api::{Event, Severity},
         bucket::{Bucket, Rate},
+        detail::{EventDetail, RecentDrop, Sender},
     },
     pipeline::DropReason,
 };
@@ -19,6 +20,8 @@ use crate::{
 const EACH_KIND: Rate = Rate { burst: 4, period: Duration::from_secs(2) };
 /// Each severity has its own limit, so that noise cannot hide an alert.
 const EACH_SEVERITY: Rate = Rate { burst: 32, period: Duration::from_secs(1) };
+/// The drops that are remembered for each port.
+const RECENT_DROPS: usize = 16;
 
 /// What an event is about.
 #[derive(Clone, Copy)]
@@ -35,7 +38,8 @@ pub enum Subject<'a> {
 #[derive(Default)]
 pub struct Events {
     throttles: BTreeMap<PortId, Throttle>,
-    raised: Vec<Event>,
+    drops: BTreeMap<PortId, VecDeque<RecentDrop>>,
+    raised: Vec<EventDetail>,
 }
 
 #[derive(Default)]
@@ -67,6 +71,19 @@ impl Events {
         severity: Severity,
         kind: &'static str,
         subject: Subject,
+        message: String,
+    ) {
+        self.raise_from(time, severity, kind, subject, Sender::default(), message);
+    }
+
+    /// As [`raise`](Self::raise), for an event about a frame or a host.
+    pub fn raise_from(
+        &mut self,
+        time: SystemTime,
+        severity: Severity,
+        kind: &'static str,
+        subject: Subject,
+        Sender { mac, ip, vlan }: Sender,
         mut message: String,
     ) {
         let (switch, port, reason) = match subject {
@@ -84,15 +101,25 @@ impl Events {
             }
         }
         let (switch, port, reason) = (switch.cloned(), port.cloned(), reason.map(Into::into));
-        self.raised.push(Event {
-            time,
-            severity,
-            kind: kind.into(),
-            switch,
-            port,
-            reason,
-            message,
-        });
+        let view = Event { time, severity, kind: kind.into(), switch, port, reason, message };
+        self.raised.push(EventDetail { view, mac, ip, vlan });
+    }
+
+    /// Keeps the last drop of each reason and sender, whether or not it makes an event.
+    pub fn note_drop(&mut self, id: &PortId, drop: RecentDrop) {
+        let drops = self.drops.entry(id.clone()).or_default();
+        drops.retain(|old| (&old.reason, old.sender) != (&drop.reason, drop.sender));
+        drops.push_front(drop);
+        drops.truncate(RECENT_DROPS);
+    }
+
+    /// Newest first.
+    pub fn recent_drops(&self, id: &PortId) -> Vec<RecentDrop> {
+        self.drops.get(id).into_iter().flatten().cloned().collect()
+    }
+
+    pub fn forget_drops(&mut self, id: &PortId) {
+        self.drops.remove(id);
     }
 
     /// Gives a port its full allowance again.
@@ -100,7 +127,7 @@ impl Events {
         self.throttles.remove(id);
     }
 
-    pub fn take(&mut self) -> Vec<Event> {
+    pub fn take(&mut self) -> Vec<EventDetail> {
         mem::take(&mut self.raised)
     }
 }

@@ -129,6 +129,11 @@ impl Loops {
         }
     }
 
+    /// The port that a closed port's loop leads to.
+    pub fn peer_of(&self, id: &PortId) -> Option<PortId> {
+        Some(self.closed.get(id)?.peer.clone())
+    }
+
     /// Opens a port, and those that are closed on its account.
     pub fn forget_port(&mut self, net: &mut Net, id: &PortId) {
         let closed = self.closed.iter().filter(|(at, closure)| *at == id || closure.peer == *id);

@@ -4,7 +4,7 @@ use std::{
     io::ErrorKind,
     os::unix::net::UnixStream,
     path::{Path, PathBuf},
-    time::Duration,
+    time::{Duration, SystemTime},
 };
 
 use anyhow::{Context, Result, anyhow};
@@ -20,12 +20,20 @@ use super::{
     requests,
 };
 use crate::{
-    control::api::{HostView, LinkView, PortView, Refusal, Request, Response},
-    daemon::{Logged, Overview, dir::SocketAddress},
+    control::{
+        api::{HostView, LinkView, PortView, Refusal, Request, Response},
+        ask::{Answer, Ask, Asks, wrong_answer},
+        detail::Snapshot,
+    },
+    daemon::{Logged, LoggedDetail, Overview, dir::SocketAddress},
 };
 
 /// Longer than the controller's own deadlines, whose errors say more.
 const DEADLINE: Duration = Duration::from_secs(45);
+
+#[derive(Debug, thiserror::Error)]
+#[error("the running controller is older than this command\n  help: restart it from this binary")]
+pub struct Outdated;
 
 type Stub = ManagementClient<Channel>;
 
@@ -56,7 +64,7 @@ macro_rules! list {
         pub fn $method(&self) -> Result<Vec<$view>> {
             match self.request(Request::$variant)? {
                 Response::$variant(views) => Ok(views),
-                _ => Err(anyhow!("the controller answered another question")),
+                _ => Err(wrong_answer()),
             }
         }
     };
@@ -96,21 +104,45 @@ impl Client {
     pub fn events(&self, after: u64, last: Option<u32>) -> Result<Vec<Logged>> {
         let mut events = Vec::new();
         self.stream(pb::ListEventsRequest { after, last, follow: false }, |logged| {
-            events.push(logged);
+            events.push(logged.into());
             Ok(())
         })?;
         Ok(events)
     }
 
     /// Gives `take` past events and then new ones, until it fails or the controller stops.
-    pub fn follow(&self, last: Option<u32>, take: impl FnMut(Logged) -> Result<()>) -> Result<()> {
-        self.stream(pb::ListEventsRequest { after: 0, last, follow: true }, take)
+    pub fn follow(
+        &self,
+        last: Option<u32>,
+        mut take: impl FnMut(Logged) -> Result<()>,
+    ) -> Result<()> {
+        self.event_details(last, true, |logged| take(logged.into()))
+    }
+
+    /// Gives `take` past events in full, and with `follow` new ones too.
+    pub(crate) fn event_details(
+        &self,
+        last: Option<u32>,
+        follow: bool,
+        take: impl FnMut(LoggedDetail) -> Result<()>,
+    ) -> Result<()> {
+        self.stream(pb::ListEventsRequest { after: 0, last, follow }, take)
+    }
+
+    /// What a controller that lacks [`Ask::Snapshot`] can tell.
+    fn plain_snapshot(&self) -> Result<Snapshot> {
+        Ok(Snapshot {
+            time: SystemTime::now(),
+            ports: self.ports()?.into_iter().map(Into::into).collect(),
+            links: self.links()?.into_iter().map(Into::into).collect(),
+            hosts: self.hosts()?.into_iter().map(Into::into).collect(),
+        })
     }
 
     fn stream(
         &self,
         request: pb::ListEventsRequest,
-        mut take: impl FnMut(Logged) -> Result<()>,
+        mut take: impl FnMut(LoggedDetail) -> Result<()>,
     ) -> Result<()> {
         self.call(if request.follow { Duration::MAX } else { DEADLINE }, async |mut stub| {
             let mut batches = stub.list_events(request).await.map_err(explain)?.into_inner();
@@ -152,6 +184,25 @@ impl Client {
     }
 }
 
+impl Asks for Client {
+    fn ask(&mut self, ask: Ask) -> Result<Answer> {
+        if let Ask::Request(request) = ask {
+            return self.request(request).map(Answer::Response);
+        }
+        let text = serde_json::to_string(&ask)?;
+        let answer = self.call(DEADLINE, async |mut stub| {
+            let reply = stub.ask(pb::Json { text }).await.map_err(explain)?.into_inner();
+            serde_json::from_str(&reply.text).context("cannot read the controller's answer")
+        });
+        match (answer, ask) {
+            (Err(error), Ask::Snapshot { .. }) if error.is::<Outdated>() => {
+                self.plain_snapshot().map(Answer::Snapshot)
+            }
+            (answer, _) => answer,
+        }
+    }
+}
+
 fn explain(status: Status) -> anyhow::Error {
     match status.code() {
         Code::FailedPrecondition | Code::InvalidArgument => {
@@ -159,9 +210,7 @@ fn explain(status: Status) -> anyhow::Error {
             let help = help.map(|help| String::from_utf8_lossy(&help).into_owned());
             Refusal { message: status.message().into(), help }.into()
         }
-        Code::Unimplemented => anyhow!(
-            "the running controller is older than this command\n  help: restart it from this binary"
-        ),
+        Code::Unimplemented => Outdated.into(),
         _ if std::error::Error::source(&status).is_some() => {
             anyhow!("the controller closed the connection")
         }

@@ -11,8 +11,8 @@ use anyhow::{Context, Result};
 use super::pb;
 use crate::{
     config::{Mode, PortId, Profile, SwitchName, VarianceConfig},
-    control::api::*,
-    daemon::{Duty, Logged, Overview},
+    control::{api::*, detail::EventDetail},
+    daemon::{Duty, LoggedDetail, Overview},
     wire::MacAddr,
 };
 
@@ -105,9 +105,25 @@ structures! {
     CheckView as Check { verdict, evidence, figures, samples_us }
     HostView as Host { mac, port, ips, origin, name }
     RegisterView as Register { port, name, slot, value, raw }
-    Logged as LoggedEvent { id, event }
-    Event as Event { time, severity, kind, switch, port, reason, message }
+    LoggedDetail as LoggedEvent { id, event }
 }
+
+macro_rules! event {
+    ($($field:ident),+; $($more:ident),+) => {
+        convert!(EventDetail as Option<pb::Event>: |value|
+            Some(pb::Event {
+                $($field: Wire::pack(value.view.$field),)+
+                $($more: Wire::pack(value.$more),)+
+            }),
+            {
+                let value = value.context("it is missing")?;
+                let view = Event { $($field: Wire::unpack(value.$field)?),+ };
+                Self { view, $($more: Wire::unpack(value.$more)?),+ }
+            });
+    };
+}
+
+event!(time, severity, kind, switch, port, reason, message; mac, ip, vlan);
 
 /// The message for one variant of [`Response`].
 pub trait Reply: Sized {

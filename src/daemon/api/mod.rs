@@ -1,6 +1,7 @@
 //! The management API: gRPC on a Unix socket.
 //!
-//! A new request takes an `rpc` in `proto/secap/management.proto` and a line in `requests!`.
+//! Each [`Request`](crate::control::api::Request) has an `rpc` of its own. Every other
+//! [`Ask`](crate::control::ask::Ask) travels as JSON, and so needs nothing here.
 
 mod client;
 mod convert;

@@ -114,6 +114,15 @@ macro_rules! implement {
                 Ok(tonic::Response::new(self.overview().await.map_err(refused)?.pack()))
             }
 
+            async fn ask(&self, call: tonic::Request<pb::Json>) -> Answer<pb::Json> {
+                let ask = serde_json::from_str(&call.into_inner().text)
+                    .map_err(|error| Status::unimplemented(error.to_string()))?;
+                let answer = Service::ask(self, ask).await.map_err(refused)?;
+                let text = serde_json::to_string(&answer)
+                    .map_err(|error| Status::internal(error.to_string()))?;
+                Ok(pb::Json { text }.into())
+            }
+
             type ListEventsStream = BoxStream<'static, Result<pb::Events, Status>>;
 
             async fn list_events(

@@ -15,7 +15,7 @@ use crate::{
     control::{
         Controller,
         api::Refusal,
-        io::{Command, Input, Key, Record},
+        io::{Command, Input, Key, Output, Record},
         suggest,
     },
     p4rt::v1::{Entity, PacketOut, Update},
@@ -166,7 +166,7 @@ impl Memory {
         self.obey_controller();
     }
 
-    fn with_controller<T>(
+    pub(super) fn with_controller<T>(
         &mut self,
         act: impl FnOnce(&mut Controller, SystemTime) -> T,
     ) -> Option<T> {
@@ -176,12 +176,18 @@ impl Memory {
         Some(result)
     }
 
-    fn obey_controller(&mut self) {
-        for command in self.with_controller(Controller::poll).unwrap_or_default() {
-            let (switch, message) = match command {
-                Command::Write { switch, updates } => (switch, Message::Write(updates)),
-                Command::Read { switch, id, entities } => (switch, Message::Read(id, entities)),
-                Command::PacketOut { switch, packet } => (switch, Message::PacketOut(packet)),
+    pub(super) fn obey_controller(&mut self) {
+        for output in self.with_controller(Controller::outputs).unwrap_or_default() {
+            let (switch, message) = match output {
+                Output::Command(Command::Write { switch, updates }) => {
+                    (switch, Message::Write(updates))
+                }
+                Output::Command(Command::Read { switch, id, entities }) => {
+                    (switch, Message::Read(id, entities))
+                }
+                Output::Command(Command::PacketOut { switch, packet }) => {
+                    (switch, Message::PacketOut(packet))
+                }
                 other => {
                     self.keep(other);
                     continue;
@@ -195,16 +201,16 @@ impl Memory {
     }
 
     /// Carries out a command that is for no switch.
-    fn keep(&mut self, command: Command) {
-        match command {
-            Command::Reply { id, result } if id == self.last_request => self.reply = Some(result),
-            Command::Event(event) => {
+    fn keep(&mut self, output: Output) {
+        match output {
+            Output::Answer { id, result } if id == self.last_request => self.reply = Some(result),
+            Output::Event(event) => {
                 if self.events.len() == MAX_EVENTS {
                     self.events.pop_front();
                 }
                 self.events.push_back(event);
             }
-            Command::Save(records) => {
+            Output::Command(Command::Save(records)) => {
                 for record in records {
                     let key = (record.kind.clone(), record.key.clone());
                     match record.value {

@@ -28,7 +28,9 @@ use crate::{
     config::{EdgeConfig, PortId, PortNo, SwitchName},
     control::{
         Controller,
-        api::{Event, Refusal, Response},
+        api::{Event, Refusal},
+        ask::Answer,
+        detail::EventDetail,
         io::{Input, Record},
     },
     softswitch::Device,
@@ -101,9 +103,9 @@ pub struct Memory {
     controller: Option<Controller>,
     controller_time: Duration,
     saved: BTreeMap<(String, String), Record>,
-    events: VecDeque<Event>,
+    events: VecDeque<EventDetail>,
     last_request: u64,
-    reply: Option<Result<Response, Refusal>>,
+    reply: Option<Result<Answer, Refusal>>,
 }
 
 struct Switch {
@@ -220,7 +222,12 @@ impl Memory {
 
     /// Takes the events so far, so that the next call gives only newer ones.
     pub fn take_events(&mut self) -> Vec<Event> {
-        self.events.drain(..).collect()
+        self.events.drain(..).map(|event| event.view).collect()
+    }
+
+    /// The events so far, in full.
+    pub fn event_details(&self) -> impl Iterator<Item = &EventDetail> {
+        self.events.iter()
     }
 
     /// A switch that runs the pipeline, to inspect or to change behind the controller's back.

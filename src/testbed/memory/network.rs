@@ -10,13 +10,26 @@ use crate::{
     config::PortId,
     control::{
         api::{Event, Request, Response},
-        io::Input,
+        ask::{Answer, Ask, Asks, wrong_answer},
     },
     testbed::{Captured, Host, Network, Relay, Topology},
     wire::MacAddr,
 };
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(30);
+
+impl Asks for Memory {
+    fn ask(&mut self, ask: Ask) -> Result<Answer> {
+        ensure!(self.controller.is_some(), "the controller is not running");
+        self.last_request += 1;
+        self.reply = None;
+        let id = self.last_request;
+        self.with_controller(|controller, now| controller.ask(id, ask, now));
+        self.obey_controller();
+        self.run(REQUEST_TIMEOUT, |network| network.reply.is_some())?;
+        Ok(self.reply.take().context("the controller did not answer")??)
+    }
+}
 
 impl Network for Memory {
     fn topology(&self) -> &Topology {
@@ -32,16 +45,14 @@ impl Network for Memory {
     }
 
     fn request(&mut self, request: Request) -> Result<Response> {
-        ensure!(self.controller.is_some(), "the controller is not running");
-        self.last_request += 1;
-        self.reply = None;
-        self.tell_controller(Input::Request { id: self.last_request, request });
-        self.run(REQUEST_TIMEOUT, |network| network.reply.is_some())?;
-        Ok(self.reply.take().context("the controller did not answer")??)
+        match self.ask(request.into())? {
+            Answer::Response(response) => Ok(response),
+            _ => Err(wrong_answer()),
+        }
     }
 
     fn events(&mut self) -> Result<Vec<Event>> {
-        Ok(self.events.iter().cloned().collect())
+        Ok(self.events.iter().map(|event| event.view.clone()).collect())
     }
 
     fn send(&mut self, host: &str, frame: &[u8]) -> Result<()> {

@@ -1,0 +1,102 @@
+//! All that an operator can ask of the controller. [`Request`] and [`Response`] cannot grow, so
+//! these hold them, and whatever is added.
+
+use anyhow::{Result, anyhow};
+use serde::{Deserialize, Serialize};
+
+use super::{
+    api::{Request, Response},
+    detail::{HostDetail, LinkDetail, PortDetail, Snapshot},
+};
+use crate::config::{PortId, SwitchName};
+
+/// A change is answered once every connected switch has it.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Ask {
+    Request(Request),
+    /// Reads the drop counters from the switches first: from all, or only from these.
+    Snapshot {
+        counters_of: Option<Vec<SwitchName>>,
+    },
+    /// Reads a switch's tables from the switch.
+    Entries {
+        switch: SwitchName,
+    },
+    /// Makes these ports' drops count from now.
+    ClearCounters {
+        ports: Vec<PortId>,
+    },
+    /// Makes the changes in a copy of the controller, which has no switches.
+    Rehearse {
+        changes: Vec<Ask>,
+    },
+}
+
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+#[non_exhaustive]
+pub enum Answer {
+    Response(Response),
+    Snapshot(Snapshot),
+    /// Each is a P4Runtime entity, encoded and in hexadecimal.
+    Entries(Vec<String>),
+    Rehearsed {
+        before: Snapshot,
+        after: Snapshot,
+    },
+}
+
+impl Answer {
+    pub const DONE: Self = Self::Response(Response::Done);
+}
+
+impl From<Request> for Ask {
+    fn from(request: Request) -> Self {
+        Self::Request(request)
+    }
+}
+
+impl Ask {
+    /// Whether it changes nothing, so that a standby may answer it.
+    pub fn is_question(&self) -> bool {
+        use Request::{Hosts, Links, Ports, Registers, Status};
+        matches!(
+            self,
+            Self::Request(Status | Ports | Links | Hosts | Registers { .. })
+                | Self::Snapshot { .. }
+                | Self::Entries { .. }
+                | Self::Rehearse { .. }
+        )
+    }
+}
+
+pub(crate) fn wrong_answer() -> anyhow::Error {
+    anyhow!("the controller answered another question")
+}
+
+/// A way to a controller. A refusal downcasts to [`Refusal`](super::api::Refusal).
+pub trait Asks {
+    fn ask(&mut self, ask: Ask) -> Result<Answer>;
+
+    /// With the drop counters of all switches, or only of these, read afresh.
+    fn snapshot(&mut self, counters_of: Option<Vec<SwitchName>>) -> Result<Snapshot> {
+        match self.ask(Ask::Snapshot { counters_of })? {
+            Answer::Snapshot(snapshot) => Ok(snapshot),
+            _ => Err(wrong_answer()),
+        }
+    }
+
+    fn port_details(&mut self) -> Result<Vec<PortDetail>> {
+        Ok(self.snapshot(None)?.ports)
+    }
+
+    fn link_details(&mut self) -> Result<Vec<LinkDetail>> {
+        Ok(self.snapshot(Some(Vec::new()))?.links)
+    }
+
+    fn host_details(&mut self) -> Result<Vec<HostDetail>> {
+        Ok(self.snapshot(Some(Vec::new()))?.hosts)
+    }
+}
