@@ -88,6 +88,11 @@ enum bit<8> Op {
     FLOOD_FRESH = 4
 }
 
+// More ops. Send a discovery frame, with the time that it leaves in the first 6 bytes of its proof.
+const bit<8> OP_STAMP = 64;
+// As Op.CHALLENGE, and arm the port with the two tokens that stand at the start of the proof.
+const bit<8> OP_CHALLENGE_AND_ARM = 65;
+
 // Why a packet-in was sent, and what its `detail`, `mac` and `value` then hold.
 enum bit<8> Cause {
     NONE = 0,
@@ -101,9 +106,11 @@ enum bit<8> Cause {
     SERVICE = 4,
     // An answer to the controller's question whether a host is still there; or a loop probe.
     PROBE_ANSWER = 5,
-    // Discovery in our format: the Variance, its round, and S*sum(x^2) - sum(x)^2.
+    // Discovery in our format: the Variance, its round, and S*sum(x^2) - sum(x)^2. While that is
+    // pending, `value` is the count of intervals so far, and the last one in its low 48 bits.
     DISCOVERY = 6,
-    // The answer to a challenge: `value` is the round trip in microseconds.
+    // The answer to a challenge: `value` is the round trip in microseconds, and `mac` how many
+    // the answer then waited in this switch.
     ROUND_TRIP = 7,
     // LLDP from some other device.
     NEIGHBOUR = 8,

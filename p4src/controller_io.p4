@@ -53,6 +53,16 @@ control FromController(inout headers_t hdr, inout meta_t meta, inout standard_me
             } else if (op == Op.CHALLENGE && hdr.lldp.isValid()) {
                 meta.departure = Departure.CHALLENGE;
                 std.egress_spec = meta.port;
+            } else if (hdr.packet_out.op == OP_CHALLENGE_AND_ARM && hdr.lldp.isValid()) {
+                rtt_challenge.write((bit<32>)meta.port, hdr.lldp.proof);
+                rtt_answer.write((bit<32>)meta.port, hdr.lldp.more_proof);
+                hdr.lldp.proof = 0;
+                hdr.lldp.more_proof = 0;
+                meta.departure = Departure.CHALLENGE;
+                std.egress_spec = meta.port;
+            } else if (hdr.packet_out.op == OP_STAMP && hdr.lldp.isValid()) {
+                meta.departure = Departure.STAMP;
+                std.egress_spec = meta.port;
             } else if (op == Op.FLOOD_FRESH) {
                 meta.departure = Departure.FLOOD_FRESH;
                 std.mcast_grp = FLOOD_GROUP;
@@ -81,6 +91,8 @@ control ToController(inout headers_t hdr, inout meta_t meta, inout standard_meta
             if ((meta.cause == Cause.DROP && meta.detail < LET_PASS) || meta.cause == Cause.BOUNCE
                     || meta.cause == Cause.STRANGER) {
                 length = 14;
+            } else if (meta.cause == Cause.ROUND_TRIP) {
+                meta.mac = std.egress_global_timestamp - std.ingress_global_timestamp;
             } else if (meta.cause == Cause.NEIGHBOUR) {
                 length = NEIGHBOUR_BYTES;
             } else if (meta.cause == Cause.LINK_PROBE

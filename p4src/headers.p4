@@ -132,8 +132,9 @@ header lldp_t {
     bit<8> message;
     bit<32> sequence;
     bit<64> nonce;
-    // The start of the HMAC in a HELLO; the answer token in an ANSWER.
+    // The start of the HMAC in a HELLO, unless a stamp replaces it; the token in an ANSWER.
     bit<64> proof;
+    bit<64> more_proof;
 }
 
 // BMv2 resets every one of these for each frame.
@@ -206,11 +207,14 @@ enum bit<2> Owner {
 // What egress has to do. Its width rounds the zeroed fields up to whole bytes.
 enum bit<4> Departure {
     PLAIN = 0,
+    // Discovery frames whose time of departure matters.
     CHALLENGE = 1,
+    ANSWER = 2,
+    STAMP = 3,
     // To every edge port, to those that have had a host, or to those that have not.
-    FLOOD_ALL = 2,
-    FLOOD_SEEN = 3,
-    FLOOD_FRESH = 4
+    FLOOD_ALL = 4,
+    FLOOD_SEEN = 5,
+    FLOOD_FRESH = 6
 }
 
 const bit<8> REPORT_FIELDS = 1;

@@ -11,6 +11,23 @@ const bit<16> OUR_TLV = 0xfe30;
 
 meter(PORTS, MeterType.packets) discovery_meter;
 
+// The part of both timing checks that needs the moment at which a frame leaves.
+control TimeDeparture(inout lldp_t lldp, in meta_t meta, in standard_metadata_t std) {
+    bit<32> held;
+
+    apply {
+        if (meta.departure == Departure.CHALLENGE) {
+            rtt_sent.write((bit<32>)std.egress_port, std.egress_global_timestamp);
+            rtt_pending.write((bit<32>)std.egress_port, lldp.nonce);
+        } else if (meta.departure == Departure.ANSWER) {
+            held = (bit<32>)(std.egress_global_timestamp - std.ingress_global_timestamp);
+            lldp.proof = held ++ (lldp.proof[63:32] * held + lldp.proof[31:0]);
+        } else {
+            lldp.proof = std.egress_global_timestamp ++ lldp.proof[15:0];
+        }
+    }
+}
+
 // A loop probe is never forwarded, so one that arrives has come round outside our switches. A port
 // that is closed for a loop goes on reporting them, which shows that the loop is still there.
 control LoopProbe(inout meta_t meta) {
@@ -32,6 +49,7 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
     bit<2> colour;
     // SLDP has no sequence, and LLDP no token.
     bit<32> sequence = 0;
+    bit<48> stamp = 0;
 
     // The source addresses that SLDP frames may have. A row for 0 refuses frames with no token.
     @name(".sldp_token")
@@ -55,6 +73,7 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
                 meta.cause = Cause.NEIGHBOUR;
             } else {
                 sequence = hdr.lldp.sequence;
+                stamp = hdr.lldp.proof[63:16];
             }
         }
         if (meta.cause != Cause.NEIGHBOUR) {
@@ -74,7 +93,7 @@ control LinkDiscovery(inout headers_t hdr, inout meta_t meta, inout standard_met
                     meta.reason = Reason.RATE_LIMIT;
                 } else {
                     meta.cause = Cause.DISCOVERY;
-                    IntervalVariance.apply(sequence, meta, std);
+                    IntervalVariance.apply(sequence, stamp, meta, std);
                 }
             }
         }

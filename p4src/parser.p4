@@ -88,6 +88,8 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
         transition select(hdr.packet_out.op) {
             (bit<8>)Op.REGISTERS: registers;
             (bit<8>)Op.CHALLENGE: ethernet;
+            OP_CHALLENGE_AND_ARM: ethernet;
+            OP_STAMP: ethernet;
             CREDIT: credit;
             default: accept;
         }

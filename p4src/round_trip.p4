@@ -3,13 +3,9 @@
 // The far switch answers one challenge, once, with a token that nobody else knows. The near
 // switch times that on its own clock, and the controller checks the token. Each token lets one
 // frame through, so this path needs no meter.
-
-control StartRoundTrip(in headers_t hdr, in standard_metadata_t std) {
-    apply {
-        rtt_sent.write((bit<32>)std.egress_port, std.egress_global_timestamp);
-        rtt_pending.write((bit<32>)std.egress_port, hdr.lldp.nonce);
-    }
-}
+//
+// The answer also says how long the far switch held the challenge, so that its queue is no part
+// of the measurement. The two halves of the token are a one-time key that signs that figure.
 
 control RoundTrip(inout lldp_t lldp, inout meta_t meta, inout standard_metadata_t std) {
     bit<32> port = (bit<32>)meta.port;
@@ -55,6 +51,7 @@ control RoundTrip(inout lldp_t lldp, inout meta_t meta, inout standard_metadata_
             rtt_answer.read(lldp.proof, port);
             rtt_answer.write(port, 0);
             lldp.message = (bit<8>)Message.ANSWER;
+            meta.departure = Departure.ANSWER;
             std.egress_spec = meta.port;
         } else {
             rtt_pending.write(port, 0);

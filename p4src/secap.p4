@@ -51,8 +51,8 @@ control SecapEgress(inout headers_t hdr, inout meta_t meta, inout standard_metad
         if (std.egress_port == CPU_PORT) {
             ToController.apply(hdr, meta, std);
         } else if (meta.departure != Departure.PLAIN) {
-            if (meta.departure == Departure.CHALLENGE) {
-                StartRoundTrip.apply(hdr, std);
+            if ((bit<4>)meta.departure <= (bit<4>)Departure.STAMP) {
+                TimeDeparture.apply(hdr.lldp, meta, std);
             } else {
                 FloodFilter.apply(meta, std);
             }

@@ -2,15 +2,22 @@
 //
 // For S intervals x, S*sum(x^2) - sum(x)^2 is S^2 times their variance. An interval is below
 // 2^48 and S below 2^16, so 128 bits hold every term exactly.
+//
+// Most of an interval's variance is the sender's. With `measure_jitter`, x is the interval between
+// arrivals less that between the sender's stamps: the link's own jitter, with no common clock.
 
-control IntervalVariance(in bit<32> sequence, inout meta_t meta, in standard_metadata_t std) {
+control IntervalVariance(in bit<32> sequence, in bit<48> stamp, inout meta_t meta,
+                         in standard_metadata_t std) {
     bit<32> port = (bit<32>)meta.port;
     bit<32> round = 0;
     bit<16> samples = 0;
     bit<128> low = 0;
     bit<128> high = 0;
+    // Zero under the paper's rule.
+    bit<48> cap = 0;
 
     bit<32> last;
+    bit<48> time;
     bit<48> interval;
     bit<16> count;
     bit<64> sum;
@@ -25,16 +32,29 @@ control IntervalVariance(in bit<32> sequence, inout meta_t meta, in standard_met
         high = at_most;
     }
 
+    // Jitter beyond `most` microseconds, either way, counts as that much.
+    @name(".measure_jitter")
+    action measure_jitter(bit<32> new_round, bit<16> intervals, bit<128> at_least,
+                          bit<128> at_most, bit<32> most) {
+        measure(new_round, intervals, at_least, at_most);
+        cap = (bit<48>)most;
+    }
+
     @name(".variance_rule")
     table variance_rule {
         key = { meta.port: exact @name("port"); }
-        actions = { measure; @defaultonly NoAction; }
+        actions = { measure; measure_jitter; @defaultonly NoAction; }
         const default_action = NoAction();
         size = PORTS;
     }
 
     apply {
         if (variance_rule.apply().hit) {
+            time = std.ingress_global_timestamp;
+            if (cap != 0) {
+                time = time - stamp;
+            }
+            meta.value = 0;
             vet_round.read(last, port);
             if (last != round) {
                 vet_round.write(port, round);
@@ -49,8 +69,18 @@ control IntervalVariance(in bit<32> sequence, inout meta_t meta, in standard_met
                 // The gap left by a lost frame is no interval. SLDP has no sequence to show one.
                 if (count < samples && (sequence == last + 1 || sequence == 0)) {
                     vet_time.read(interval, port);
-                    interval = std.ingress_global_timestamp - interval;
+                    interval = time - interval;
                     count = count + 1;
+                    meta.value = (bit<128>)(count ++ interval);
+                    if (cap != 0) {
+                        // Adding the cap changes no variance, and leaves nothing negative.
+                        interval = interval + cap;
+                        if (interval[47:47] == 1) {
+                            interval = 0;
+                        } else if (interval > cap + cap) {
+                            interval = cap + cap;
+                        }
+                    }
                     sum = sum + (bit<64>)interval;
                     squares = squares + (bit<128>)interval * (bit<128>)interval;
                 }
@@ -65,7 +95,7 @@ control IntervalVariance(in bit<32> sequence, inout meta_t meta, in standard_met
                 }
             }
             vet_sequence.write(port, sequence);
-            vet_time.write(port, std.ingress_global_timestamp);
+            vet_time.write(port, time);
             vet_count.write(port, count);
             vet_sum.write(port, sum);
             vet_squares.write(port, squares);

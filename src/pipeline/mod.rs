@@ -19,6 +19,7 @@ pub use compile::compile;
 pub use entry::{Content, Entry, Slot};
 pub use p4::{COOKIE, Cause, Reason, Register, Variance};
 pub use packet::{Report, challenge, flood_fresh, ingress_port, send};
+pub(crate) use packet::{STAMP_BYTES, challenge_and_arm, send_stamped};
 pub(crate) use reason::DropReason;
 pub use reason::{drop_counters, read_drop_counter};
 pub use registers::{RegisterWrites, Registers, exchange};

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use super::{
     Cause, ip_from_bits,
-    p4::{Fields, Op, PacketInHeader, PacketOutHeader},
+    p4::{Fields, OP_CHALLENGE_AND_ARM, OP_STAMP, Op, PacketInHeader, PacketOutHeader},
 };
 use crate::{
     config::{CPU_PORT, PortNo},
@@ -35,6 +35,20 @@ pub fn send(port: PortNo, frame: Vec<u8>) -> PacketOut {
 /// Sends a round-trip challenge from a port, and has the switch time its answer.
 pub fn challenge(port: PortNo, frame: Vec<u8>) -> PacketOut {
     packet_out(Op::Challenge as u8, port, frame)
+}
+
+/// As [`challenge`], and arms the port itself with the challenge and the answer that stand at the
+/// start of the frame's proof. The switch blanks them before the frame leaves.
+pub(crate) fn challenge_and_arm(port: PortNo, frame: Vec<u8>) -> PacketOut {
+    packet_out(OP_CHALLENGE_AND_ARM, port, frame)
+}
+
+/// The bytes of a discovery frame's proof that its time of departure replaces.
+pub(crate) const STAMP_BYTES: usize = 6;
+
+/// Sends one of our LLDP frames, stamped with the time that it leaves.
+pub(crate) fn send_stamped(port: PortNo, frame: Vec<u8>) -> PacketOut {
+    packet_out(OP_STAMP, port, frame)
 }
 
 /// Sends a frame from every edge port that has never had a host.

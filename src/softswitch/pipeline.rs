@@ -1,13 +1,13 @@
 //! A program with its state, shared between those who forward and those who control.
 
-use std::{sync::Arc, time::Duration};
+use std::{sync::Arc, time::{Duration, Instant}};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use tonic::Status;
 
 use super::{
     compile::compile,
-    engine::{Engine, Frame, Tables},
+    engine::{Engine, Frame, Tables, micros},
     entities::packets,
     program::Program,
 };
@@ -37,6 +37,7 @@ pub struct Forwarder<'a> {
     pipeline: &'a Pipeline,
     engine: MutexGuard<'a, Engine>,
     tables: RwLockReadGuard<'a, Tables>,
+    clock: Option<Instant>,
 }
 
 impl Pipeline {
@@ -53,7 +54,7 @@ impl Pipeline {
     }
 
     pub fn forwarder(&self) -> Forwarder<'_> {
-        Forwarder { pipeline: self, engine: self.engine.lock(), tables: self.tables.read() }
+        Forwarder { pipeline: self, engine: self.engine.lock(), tables: self.tables.read(), clock: None }
     }
 }
 
@@ -71,6 +72,12 @@ impl Clone for Pipeline {
 }
 
 impl Forwarder<'_> {
+    /// Has frames leave in real time, on a clock that read zero at `started`.
+    #[inline]
+    pub fn in_real_time(self, started: Instant) -> Self {
+        Self { clock: Some(started), ..self }
+    }
+
     #[inline]
     pub fn receive(
         &mut self,
@@ -80,8 +87,7 @@ impl Forwarder<'_> {
         out: &mut impl FnMut(Output),
     ) {
         let Pipeline { program, cpu_port, .. } = self.pipeline;
-        let micros = now.as_secs().wrapping_mul(1_000_000).wrapping_add(now.subsec_micros().into());
-        let frame = Frame { port, bytes: frame, micros };
+        let frame = Frame { port, bytes: frame, micros: micros(now), clock: self.clock };
         self.engine.process(program, &self.tables, frame, &mut |port, frame| {
             if port != *cpu_port {
                 out(Output::Frame { port, frame });

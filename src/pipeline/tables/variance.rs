@@ -5,19 +5,33 @@ use crate::{
     pipeline::{Content, Entry, Slot, p4},
 };
 
-/// Measures the discovery frames that reach a port. Each new `round`, never 0, starts afresh.
+/// B under the paper's rule while nothing better is known, in µs². It is the paper's own scale.
+pub(crate) const WIDEST_BASELINE: u64 = 1_000_000_000;
+
+/// Measures the intervals between the discovery frames that reach a port, as the paper does. Each
+/// new `round`, never 0, starts afresh.
 pub fn variance_rule(port: PortNo, rule: Option<(u32, &VarianceConfig)>) -> Entry {
-    let action = rule.map(|(round, config)| {
-        // The switch computes S² times the variance.
-        let scaled = u128::from(config.samples).pow(2) * u128::from(config.baseline);
-        let tolerance = u128::from(config.tolerance);
-        let least = if config.two_sided { 100u128.saturating_sub(tolerance) } else { 0 };
-        p4::Measure {
-            new_round: round.into(),
-            intervals: config.samples.into(),
-            at_least: scaled.saturating_mul(least).div_ceil(100),
-            at_most: scaled.saturating_mul(100 + tolerance) / 100,
-        }
-    });
+    let action = rule.map(|(round, config)| measure(round, config));
     (Slot::row(&p4::VARIANCE_RULE, port.into(), 0), action.map(Content::action))
+}
+
+/// Measures their jitter against the sender's stamps, capped at so many µs either way.
+pub(crate) fn jitter_rule(port: PortNo, round: u32, config: &VarianceConfig, cap: u32) -> Entry {
+    let p4::Measure { new_round, intervals, at_least, at_most } = measure(round, config);
+    let action = p4::MeasureJitter { new_round, intervals, at_least, at_most, most: cap.into() };
+    (Slot::row(&p4::VARIANCE_RULE, port.into(), 0), Some(Content::action(action)))
+}
+
+fn measure(round: u32, config: &VarianceConfig) -> p4::Measure {
+    let baseline = if config.baseline == 0 { WIDEST_BASELINE } else { config.baseline };
+    // The switch computes S² times the variance.
+    let scaled = u128::from(config.samples).pow(2) * u128::from(baseline);
+    let tolerance = u128::from(config.tolerance);
+    let least = if config.two_sided { 100u128.saturating_sub(tolerance) } else { 0 };
+    p4::Measure {
+        new_round: round.into(),
+        intervals: config.samples.into(),
+        at_least: scaled.saturating_mul(least).div_ceil(100),
+        at_most: scaled.saturating_mul(100 + tolerance) / 100,
+    }
 }

@@ -25,7 +25,7 @@ impl Meter {
 
     pub fn mark(&mut self, size: u64, now_micros: u64) -> u128 {
         let elapsed = now_micros.saturating_sub(self.last_micros);
-        self.last_micros = now_micros;
+        self.last_micros += elapsed;
         let refill = |tokens: u64, rate: i64, burst: i64| {
             tokens.saturating_add(elapsed.saturating_mul(rate as u64)).min(burst as u64 * UNIT)
         };

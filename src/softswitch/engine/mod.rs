@@ -53,7 +53,15 @@ pub struct Externs {
 pub struct Frame<'a> {
     pub port: u16,
     pub bytes: &'a [u8],
+    /// When it arrived.
     pub micros: u64,
+    /// When the switch's clock read zero. Without that, a frame leaves as it arrives.
+    pub clock: Option<Instant>,
+}
+
+#[inline]
+pub fn micros(time: Duration) -> u64 {
+    time.as_secs().wrapping_mul(1_000_000).wrapping_add(time.subsec_micros().into())
 }
 
 #[derive(Clone)]
@@ -216,7 +224,8 @@ impl Pass<'_> {
         if slots[standard.priority] != 0 {
             return;
         }
-        let now = u128::from(self.frame.micros);
+        let Frame { micros: arrived, clock, .. } = self.frame;
+        let now = u128::from(clock.map_or(arrived, |zero| micros(zero.elapsed()).max(arrived)));
         slots[standard.enq_timestamp] = now & ones(32);
         slots[standard.egress_timestamp] = now & ones(48);
         slots[standard.egress_port] = port.into();

@@ -212,8 +212,7 @@ impl Switch {
         }
         let pipeline = self.running(self.device_id)?;
         let out = &mut |output: Output| outbox.add(output, None);
-        // The clock is read once the pipeline is ours, so that no frame sees it go back.
-        pipeline.forwarder().packet_out(packet, self.started.elapsed(), out)?;
+        pipeline.forwarder().in_real_time(self.started).packet_out(packet, self.started.elapsed(), out)?;
         outbox.flush(self);
         Ok(())
     }

@@ -10,6 +10,7 @@ use std::{
         Arc,
         atomic::{AtomicU32, Ordering},
     },
+    time::Duration,
 };
 
 use libc::c_int;
@@ -173,10 +174,11 @@ impl Ring {
         self.status().load(Ordering::Acquire) & libc::TP_STATUS_USER != 0
     }
 
-    /// Passes the next frame, as it was on the wire, to `take`. False if there is none.
+    /// Passes the next frame, as it was on the wire, to `take`, with the Unix time at which the
+    /// kernel received it. False if there is none.
     /// `spare` has room for [`LARGEST_MESSAGE`].
     #[inline]
-    pub fn receive(&mut self, spare: &mut [u8], take: impl FnOnce(&mut [u8], Offload)) -> bool {
+    pub fn receive(&mut self, spare: &mut [u8], take: impl FnOnce(&mut [u8], Offload, Duration)) -> bool {
         if !self.has_frame() {
             return false;
         }
@@ -199,7 +201,7 @@ impl Ring {
             None
         };
         if let Some((frame, offload)) = message.and_then(|message| unwrap(message, &header)) {
-            take(frame, offload);
+            take(frame, offload, Duration::new(header.tp_sec.into(), header.tp_nsec));
         }
 
         self.status().store(libc::TP_STATUS_KERNEL, Ordering::Release);
