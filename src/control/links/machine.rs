@@ -6,6 +6,7 @@ use std::time::SystemTime;
 
 use super::{
     Links, Timer,
+    approval::{self, APPROVAL},
     checks::{self, Cx},
     discovery::TRANSIT,
     standing::Pass,
@@ -55,7 +56,9 @@ pub enum Event<'a> {
     /// An earlier controller had it verified.
     Resumed(Pass),
     RulesChanged,
-    /// A check has a new verdict, or one of its ports a penalty.
+    /// One of its switches has connected again.
+    BackInView,
+    /// A check has a new verdict, one of its ports a penalty, or the link an approval.
     Evidence,
     GateFailed {
         check: &'a str,
@@ -73,6 +76,7 @@ pub enum Event<'a> {
 enum Judgement {
     Passes,
     Unproven,
+    Unapproved,
     Fails { check: &'static str, evidence: String },
     MustWait(SystemTime),
 }
@@ -86,6 +90,7 @@ impl Links {
                 self.begin_attempt(net, hosts, id);
             }
             (Verified(_), Event::Heard) => self.catch_up(net, hosts, id),
+            (Verified(_), Event::BackInView) => self.resume_checks(net, hosts, id),
             (Vetting, Event::Evidence) => self.admit(net, hosts, id, None),
             (_, Event::Resumed(pass)) | (Verified(pass), Event::RulesChanged) => {
                 self.review(net, hosts, id, pass);
@@ -104,6 +109,7 @@ impl Links {
                 self.table.remove(id);
             }
             (Down, Event::RulesChanged | Event::Lost { .. })
+            | (Down | Vetting | Rejected, Event::BackInView)
             | (Down | Rejected, Event::GateFailed { .. })
             | (Down | Verified(_) | Rejected, Event::Evidence)
             | (Vetting | Verified(_), Event::Due) => {}
@@ -149,7 +155,14 @@ impl Links {
                 _ => is_proven &= is_stricter && !cx.is_configured(),
             }
         });
-        failure.unwrap_or(if is_proven { Judgement::Passes } else { Judgement::Unproven })
+        // A link that is in use already is not new.
+        let is_approved =
+            earlier.is_some() || !approval::is_required(&net.env) || self.approvals.has(id);
+        failure.unwrap_or(match (is_proven, is_approved) {
+            (true, true) => Judgement::Passes,
+            (true, false) => Judgement::Unapproved,
+            (false, _) => Judgement::Unproven,
+        })
     }
 
     /// Acts on the judgement.
@@ -158,12 +171,17 @@ impl Links {
             (Judgement::Passes, _) => {
                 let pass = earlier.unwrap_or_else(|| self.issue_pass(net, id));
                 self.enter(net, hosts, id, Stage::Verified(pass));
-                if earlier.is_none() {
-                    announce_verified(net, id);
+                if approval::is_required(&net.env) {
+                    self.approvals.grant(&mut net.env.store, id);
+                }
+                match earlier {
+                    Some(_) => self.resume_checks(net, hosts, id),
+                    None => announce_verified(net, id),
                 }
             }
             (_, Some(_)) => self.start_afresh(net, hosts, id),
             (Judgement::Unproven, None) => {}
+            (Judgement::Unapproved, None) => self.await_approval(net, id),
             (Judgement::Fails { check, evidence }, None) => {
                 self.reject(net, hosts, id, check, &evidence);
             }
@@ -237,6 +255,10 @@ impl Links {
             }
         });
         self.start_probing(net, id);
+    }
+
+    fn resume_checks(&mut self, net: &mut Net, hosts: &Hosts, id: &LinkId) {
+        self.each_check(net, hosts, |check, cx| check.resume(cx, id));
     }
 
     fn stop_checks(&mut self, net: &mut Net, hosts: &Hosts, id: &LinkId) {
@@ -321,7 +343,8 @@ impl Links {
         let Some(link) = self.table.get_mut(id) else { return };
         let is_verified = matches!(stage, Stage::Verified(_));
         self.topology_changed |= link.is(LinkState::Verified) != is_verified;
-        link.state = State(stage);
+        (link.state, link.is_waiting, link.answered) = (State(stage), false, None);
+        link.checks.remove(APPROVAL);
         if is_verified {
             link.holds_ports = false;
         } else {

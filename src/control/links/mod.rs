@@ -1,6 +1,7 @@
 //! The links between switches. `discovery` finds cables, the `checks` gather evidence about each,
 //! and `machine` alone decides a link's state.
 
+mod approval;
 mod checks;
 mod discovery;
 mod machine;
@@ -24,9 +25,10 @@ pub use self::{
 use self::{
     checks::{Check, Cx, Finding, Word},
     machine::Event,
+    table::Heard,
 };
 use crate::{
-    config::PortId,
+    config::{PortId, SwitchName},
     control::{
         api::{CheckView, LinkState, Role, Severity, Verdict},
         bindings::Table as Hosts,
@@ -42,6 +44,7 @@ pub struct Links {
     checks: Vec<(&'static str, Box<dyn Check>)>,
     discovery: discovery::Discovery,
     prober: prober::Prober,
+    approvals: approval::Approvals,
     agenda: Agenda,
     /// Links to be stored.
     unsaved: BTreeSet<LinkId>,
@@ -73,6 +76,7 @@ impl Links {
             checks: checks::all(),
             discovery: discovery::Discovery::new(key),
             prober: prober::Prober::default(),
+            approvals: approval::Approvals::default(),
             agenda: Agenda::default(),
             unsaved: BTreeSet::new(),
             topology_changed: false,
@@ -112,6 +116,13 @@ impl Links {
         self.step_at(net, hosts, end, Event::Lost { at: end, cause });
     }
 
+    /// Has the links of a switch that has connected prove themselves again (rule 10).
+    pub fn switch_returned(&mut self, net: &mut Net, hosts: &Hosts, name: &SwitchName) {
+        for end in net.ports.of(name) {
+            self.step_at(net, hosts, &end, Event::BackInView);
+        }
+    }
+
     pub fn port_penalised(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
         self.step_at(net, hosts, end, Event::Evidence);
     }
@@ -120,10 +131,11 @@ impl Links {
         self.step_at(net, hosts, end, Event::Removed);
     }
 
-    /// Forgets a port's link, unless it is in use.
+    /// Forgets a port's link and its approval, unless it is in use.
     pub fn remove_unused_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
         if net.role(end) != Role::Link {
             self.remove_at(net, hosts, end);
+            self.approvals.revoke(&mut net.env.store, end);
         }
     }
 
@@ -224,6 +236,18 @@ impl Links {
                         link.checks.insert(check.into(), view);
                         self.unsaved.insert(id);
                     }
+                }
+                Word::Best(figure) => {
+                    link.best.insert(check.into(), figure);
+                    self.publish(net, &id);
+                }
+                Word::Answered => {
+                    link.answered = Some(net.env.now);
+                    link.heard.iter_mut().flatten().for_each(|it| *it = Heard::at(net.env.now));
+                }
+                Word::Suspects(switches) => {
+                    link.suspects = switches;
+                    self.unsaved.insert(id);
                 }
                 Word::Verdict(view) => {
                     let is_fatal = view.verdict == Verdict::Fail && net.env.defences.gates(check);

@@ -6,13 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     Links,
+    approval::APPROVAL,
     checks::{self, round_trip},
     machine::Event,
     standing::Pass,
     table::LinkId,
 };
 use crate::{
-    config::{PortId, Profile},
+    config::{PortId, Profile, SwitchName},
     control::{
         api::{CheckView, Refusal, Verdict},
         bindings::Table as Hosts,
@@ -36,6 +37,11 @@ struct SavedLink {
     /// The rest of its pass. A link that was stored without it is given a new one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pass: Option<SavedPass>,
+    /// What the bounds are learned from.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    best: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    suspects: Vec<SwitchName>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -58,6 +64,8 @@ impl Links {
                     on_tree: link.on_tree,
                     holds_ports: link.holds_ports,
                     checks: link.checks.clone(),
+                    best: link.best.clone(),
+                    suspects: link.suspects.clone(),
                     pass: pass
                         .map(|it| SavedPass { passed: it.passed, secret: it.secret.to_be_bytes() }),
                 }
@@ -67,10 +75,15 @@ impl Links {
     }
 
     pub fn restore(&mut self, net: &mut Net, hosts: &Hosts) -> Result<(), Refusal> {
+        self.approvals.restore(&net.env.store)?;
         for (end, saved) in net.env.store.read::<PortId, SavedLink>(LINK_RECORD)? {
             let id = LinkId::new(&end, &saved.peer);
             if !self.add_between_known_ports(net, &id, saved.on_tree, saved.checks) {
                 continue;
+            }
+            if let Some(link) = self.table.get_mut(&id) {
+                (link.best, link.suspects) = (saved.best, saved.suspects);
+                link.checks.remove(APPROVAL);
             }
             if let Some(profile) = saved.verified_under {
                 let pass = match saved.pass {

@@ -8,7 +8,7 @@ use std::{
 
 use super::{machine::State, standing::Pass};
 use crate::{
-    config::PortId,
+    config::{PortId, SwitchName},
     control::{
         api::{CheckView, LinkState, LinkView, Verdict},
         fabric::Fabric,
@@ -57,8 +57,16 @@ pub(super) struct Link {
     pub on_tree: bool,
     /// The last word of each check. It outlives a failed attempt, and the controller.
     pub checks: BTreeMap<String, CheckView>,
+    /// The best figure that each timing check has had from it, in any attempt.
+    pub best: BTreeMap<String, u64>,
+    /// The switches that may be to blame, while its probes do not arrive.
+    pub suspects: Vec<SwitchName>,
+    /// It has passed every gate, and lacks only an operator's approval.
+    pub is_waiting: bool,
     /// What each end has been heard to send.
     pub heard: [Option<Heard>; 2],
+    /// When it last answered a challenge.
+    pub answered: Option<SystemTime>,
     /// A link that was in use keeps its ports from hosts for a while, in case it comes back.
     pub holds_ports: bool,
     /// Every check that is on has been started, as far as it can be.
@@ -92,6 +100,11 @@ impl Link {
     pub fn is_heard_both_ways(&self) -> bool {
         self.heard.iter().all(Option::is_some)
     }
+
+    /// Whether each end's last discovery frame has arrived, or may still.
+    pub fn loses_nothing(&self) -> bool {
+        self.heard.iter().all(|heard| heard.is_some_and(|heard| heard.missed <= 1))
+    }
 }
 
 #[derive(Default)]
@@ -117,6 +130,16 @@ impl Table {
             LinkView { a, b, state: link.state.get(), checks: link.checks.clone() }
         });
         views.collect()
+    }
+
+    /// Whether the link at a port lacks only an operator's approval.
+    pub fn is_waiting(&self, end: &PortId) -> bool {
+        self.at(end).is_some_and(|(_, link)| link.is_waiting)
+    }
+
+    /// The switches that may be to blame for the probes that the link at a port has lost.
+    pub fn suspects(&self, end: &PortId) -> Vec<SwitchName> {
+        self.at(end).map(|(_, link)| link.suspects.clone()).unwrap_or_default()
     }
 
     /// The least time between two passes over all the links, so that a large network which comes

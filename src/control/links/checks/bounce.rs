@@ -2,7 +2,7 @@
 //! drawn at random. A relay that returns it early, to seem fast, leaves the two switches' counters
 //! at odds.
 
-use std::{ops::RangeInclusive, time::Duration};
+use std::{collections::BTreeMap, ops::RangeInclusive, time::Duration};
 
 use rand::RngExt;
 
@@ -17,9 +17,14 @@ use crate::control::{
 
 pub const NAME: &str = "bounce";
 const ARRIVALS: RangeInclusive<u8> = 10..=20;
+/// An overloaded controller sends a probe again that was only late, which also leaves the counters
+/// at odds. So an alert takes this many failures in a row, with pauses between.
+const TRIES: u32 = 3;
+const PAUSE: Duration = Duration::from_secs(1);
 
+/// Each link's failures in a row.
 #[derive(Default)]
-pub struct Bounce;
+pub struct Bounce(BTreeMap<LinkId, u32>);
 
 pub fn bouncing_probe(cx: &mut Cx, id: &LinkId, turn: &mut Turn) -> Probe {
     // A tunnel that carries a full-size frame in pieces takes the longer for it.
@@ -47,6 +52,10 @@ impl Check for Bounce {
         true
     }
 
+    fn stop(&mut self, _: &mut Cx, id: &LinkId) {
+        self.0.remove(id);
+    }
+
     fn next_probe(&mut self, cx: &mut Cx, id: &LinkId, turn: &mut Turn) -> Option<Probe> {
         cx.awaits(id).then(|| bouncing_probe(cx, id, turn))
     }
@@ -54,6 +63,11 @@ impl Check for Bounce {
     fn probe_ended(&mut self, cx: &mut Cx, id: &LinkId, turn: &mut Turn, fate: &Fate) -> Duration {
         let &Fate::Counted { ref tally, near, far } = fate else { return Duration::ZERO };
         let (from, fault) = (id.ends()[turn.origin], fault(tally, near, far));
+        let failures = self.0.remove(id).unwrap_or(0) + 1;
+        if fault.is_some() && !cx.gates() && failures < TRIES {
+            self.0.insert(id.clone(), failures);
+            return PAUSE * failures;
+        }
         let evidence = format!(
             "a probe from {from} reached {} {far} times of {} and came back {near} times{}",
             id.far_end(from),

@@ -6,7 +6,7 @@ use std::{
 };
 
 use crate::{
-    config::{Config, PortId},
+    config::{Config, PortId, SwitchName},
     control::{
         api::{CheckView, Verdict},
         bindings::Table as Hosts,
@@ -42,6 +42,10 @@ pub trait Check: Send + Sync + UnwindSafe + RefUnwindSafe {
 
     /// The link awaits its verdict. This is called again when the other direction is heard.
     fn start(&mut self, cx: &mut Cx, id: &LinkId) {}
+
+    /// The link is in use, and has been out of our view: it passed under an earlier controller or
+    /// other rules, or one of its switches has connected again.
+    fn resume(&mut self, cx: &mut Cx, id: &LinkId) {}
 
     /// Drops any measurement of the link.
     fn stop(&mut self, cx: &mut Cx, id: &LinkId) {}
@@ -102,6 +106,12 @@ pub enum Word {
     Note(CheckView),
     /// What was wrong with one frame. It is stored, but a frame decides no link's state (rule 4).
     Flag(CheckView),
+    /// The link's best figure, which is stored and outlives its attempts.
+    Best(u64),
+    /// The link has answered a challenge, which shows that it works in both directions.
+    Answered,
+    /// The switches that may be to blame for a failure, in place of any named before.
+    Suspects(Vec<SwitchName>),
 }
 
 pub fn view(verdict: Verdict, evidence: String, figures: &[(&str, f64)]) -> CheckView {
@@ -177,6 +187,23 @@ impl<'a> Cx<'a> {
 
     pub fn note(&mut self, id: &LinkId, view: CheckView) {
         self.say(id, Word::Note(view));
+    }
+
+    /// The last figure that this check gave to [`set_best`](Self::set_best).
+    pub fn best(&self, id: &LinkId) -> Option<u64> {
+        self.links.get(id)?.best.get(self.name).copied()
+    }
+
+    pub fn set_best(&mut self, id: &LinkId, figure: u64) {
+        self.say(id, Word::Best(figure));
+    }
+
+    pub fn note_answer(&mut self, id: &LinkId) {
+        self.say(id, Word::Answered);
+    }
+
+    pub fn suspect(&mut self, id: &LinkId, switches: Vec<SwitchName>) {
+        self.say(id, Word::Suspects(switches));
     }
 
     /// Shows on a port's link, if it has one, what was wrong with a frame.

@@ -14,6 +14,7 @@ pub mod round_trip;
 mod signature;
 mod stealth;
 mod variance;
+mod yardstick;
 
 pub use self::check::{Check, Cx, Finding, Word, view, waiting};
 use crate::{

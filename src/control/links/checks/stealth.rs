@@ -21,7 +21,7 @@ use crate::{
         },
     },
     pipeline::{Cause, Report},
-    wire::decoy::Decoy,
+    wire::decoy::{Decoy, Habits},
 };
 
 const MODELS: usize = 256;
@@ -32,7 +32,7 @@ const PAUSE_AFTER_LOSS: Duration = Duration::from_millis(200);
 #[derive(Default)]
 pub struct Stealth {
     /// Hosts' frames that have reached the controller, and the ports that they came in by.
-    models: Vec<(PortId, Decoy)>,
+    models: Vec<(PortId, Decoy, Habits)>,
     /// The addresses of each link's last probes, in IPv4 and in IPv6. The next ones lie close by.
     sweeps: BTreeMap<LinkId, [Option<[SocketAddr; 2]>; 2]>,
 }
@@ -88,12 +88,13 @@ impl Check for Stealth {
     fn reported(&mut self, cx: &mut Cx, at: &PortId, report: &Report, frame: &[u8]) {
         let is_admitted = matches!(report.cause, Cause::Learn | Cause::Service);
         let Some(model) = is_admitted.then(|| Decoy::like(frame)).flatten() else { return };
+        let habits = Habits::of(frame);
         let kind = |model: &Decoy| (model.protocol, model.ends[0].is_ipv6());
-        match self.models.iter().position(|(port, old)| port == at && kind(old) == kind(&model)) {
-            None if self.models.len() < MODELS => self.models.push((at.clone(), model)),
+        match self.models.iter().position(|(port, old, _)| port == at && kind(old) == kind(&model)) {
+            None if self.models.len() < MODELS => self.models.push((at.clone(), model, habits)),
             found => {
                 let index = found.unwrap_or_else(|| cx.net.env.rng.random_range(0..MODELS));
-                self.models[index] = (at.clone(), model);
+                self.models[index] = (at.clone(), model, habits);
             }
         }
     }
@@ -102,11 +103,12 @@ impl Check for Stealth {
         // Best is a frame that entered at neither of the link's switches.
         let mut models: Vec<_> = self.models.iter().collect();
         let is_remote = |at: &PortId| id.ends().iter().all(|end| end.switch != at.switch);
-        if models.iter().any(|(at, _)| is_remote(at)) {
-            models.retain(|(at, _)| is_remote(at));
+        if models.iter().any(|(at, ..)| is_remote(at)) {
+            models.retain(|(at, ..)| is_remote(at));
         }
-        let shape = match models.choose(&mut cx.net.env.rng).map(|(_, model)| *model) {
-            Some(model) => {
+        let chosen = models.choose(&mut cx.net.env.rng).map(|&&(_, model, habits)| (model, habits));
+        let shape = match chosen {
+            Some((model, _)) => {
                 let family = usize::from(model.ends[0].is_ipv6());
                 let last = &mut self.sweeps.entry(id.clone()).or_default()[family];
                 let [src, dst] = last.unwrap_or(model.ends);
@@ -116,7 +118,8 @@ impl Check for Stealth {
             }
             None => made_up_echo(cx.net, SMALL),
         };
-        Some(Probe { ends_astray: true, ..Probe::once(shape) })
+        let habits = chosen.map(|(_, habits)| habits);
+        Some(Probe { habits, ends_astray: true, ..Probe::once(shape) })
     }
 
     fn probe_ended(&mut self, cx: &mut Cx, id: &LinkId, turn: &mut Turn, fate: &Fate) -> Duration {
@@ -131,6 +134,7 @@ impl Check for Stealth {
                 if has_passed {
                     cx.note(id, passed)
                 } else {
+                    cx.suspect(id, Vec::new());
                     cx.conclude(id, passed)
                 }
                 return rest(cx);
@@ -147,6 +151,9 @@ impl Check for Stealth {
             let message = format!("{} lies within the link {id}: {evidence}", at.switch);
             cx.net.env.tell(Severity::Alert, "switch_suspect", at, message);
         }
+        // With no third switch to name, either end may be the one that drops or changes probes.
+        let suspects = if let Fate::Strayed(at) = fate { vec![at] } else { id.ends().into() };
+        cx.suspect(id, suspects.into_iter().map(|port| port.switch.clone()).collect());
         cx.conclude(id, view(Verdict::Fail, evidence, &[]));
         rest(cx)
     }

@@ -16,13 +16,17 @@ pub use self::hearing::{Flaw, TRANSIT};
 use super::{Links, Timer, table::Heard};
 use crate::{
     config::{self, LinkCheck, PortId},
-    control::{api::Role, bindings::Table as Hosts, fabric::chassis, io::Key, net::Net},
-    pipeline::p4::Message,
+    control::{api::{LinkState, Role}, bindings::Table as Hosts, fabric::chassis, io::Key, net::Net},
+    pipeline::{self, p4::Message},
     wire::lldp::Lldp,
 };
 
 /// The least time between frames that a port sends out of turn.
 const OUT_OF_TURN: Duration = Duration::from_millis(200);
+/// A link in use that has lost this many frames in a row gets more chances in each interval, so
+/// that a full queue does not take it down.
+const LOSSES_BEFORE_RETRIES: u32 = 3;
+const RETRIES: u32 = 15;
 
 pub struct Discovery {
     key: Key,
@@ -36,6 +40,8 @@ struct Hellos {
     sequence: u32,
     fresh: nonces::Fresh,
     last_sent: Option<SystemTime>,
+    /// The frames still to be sent before its next turn.
+    retries: u32,
     last_out_of_turn: Option<SystemTime>,
     /// When there was last a reason to think that it has a new cable.
     prompted: Option<SystemTime>,
@@ -68,7 +74,12 @@ impl Discovery {
         let hellos = self.hellos(id);
         hellos.fresh.issue(nonce, net.env.after(net.env.config.links.timeout));
         hellos.last_sent = Some(net.env.now);
-        net.fabric.send(id, frame);
+        // A burst is for the variance check, which needs to know when each frame left.
+        if net.ports.burst(id).is_some() && net.env.defences.discovery == config::Discovery::Lldp {
+            net.fabric.packet_out(&id.switch, pipeline::send_stamped(id.number, frame));
+        } else {
+            net.fabric.send(id, frame);
+        }
     }
 
     fn lldp_hello(&mut self, net: &mut Net, id: &PortId) -> (Vec<u8>, u64) {
@@ -126,14 +137,40 @@ impl Links {
         if !net.ports.contains(id) || !net.fabric.is_ready(&id.switch) {
             return;
         }
-        if self.may_send_hello(net, id) {
+        if self.may_send_hello(net, id) && !self.has_just_answered(net, id) {
             self.discovery.send_hello(net, id);
         }
-        self.count_unheard(net, hosts, id);
+        let is_losing = self.is_losing_hellos(net, id);
+        let hellos = self.discovery.hellos(id);
+        if is_losing && hellos.retries > 0 {
+            hellos.retries -= 1;
+        } else {
+            hellos.retries = RETRIES;
+            self.count_unheard(net, hosts, id);
+        }
         // Unevenly, so that the ports do not stay in step.
         let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
+        let usual = if self.is_losing_hellos(net, id) { usual / (RETRIES + 1) } else { usual };
         let wait = net.ports.burst(id).unwrap_or(usual);
         self.agenda.timers.set(Timer::Hello(id.clone()), net.env.after(wait));
+    }
+
+    /// A link's answers to challenges stand in for its discovery frames, so timing it costs the
+    /// control channel nothing more.
+    fn has_just_answered(&self, net: &Net, id: &PortId) -> bool {
+        let link = self.table.at(id).map(|(_, link)| link);
+        let in_use = link.filter(|link| link.is(LinkState::Verified) && link.caught_up);
+        let answered = in_use.and_then(|link| link.answered);
+        net.ports.burst(id).is_none()
+            && answered.is_some_and(|at| net.env.since(at) < net.env.config.links.interval * 3 / 2)
+    }
+
+    fn is_losing_hellos(&self, net: &Net, from: &PortId) -> bool {
+        let Some((id, link)) = self.table.at(from) else { return false };
+        link.is(LinkState::Verified)
+            && link.heard[id.side(from)].is_some_and(|it| it.missed >= LOSSES_BEFORE_RETRIES)
+            && net.ports.burst(from).is_none()
+            && id.is_in_touch(&net.fabric)
     }
 
     fn may_send_hello(&self, net: &Net, id: &PortId) -> bool {

@@ -3,7 +3,7 @@
 use hmac::{Hmac, KeyInit, Mac};
 use sha2::Sha256;
 
-use crate::{control::io::Key, wire::lldp::Lldp};
+use crate::{control::io::Key, pipeline::STAMP_BYTES, wire::lldp::Lldp};
 
 fn hmac(key: &Key, lldp: &Lldp) -> Hmac<Sha256> {
     Hmac::<Sha256>::new_from_slice(&key.0)
@@ -19,8 +19,9 @@ pub fn sign(key: &Key, lldp: Lldp) -> Lldp {
     Lldp { proof: hmac(key, &lldp).finalize().into_bytes().into(), ..lldp }
 }
 
+/// The sending switch may have put its stamp in place of the first bytes.
 pub fn is_signed(key: &Key, lldp: &Lldp) -> bool {
-    hmac(key, lldp).verify_slice(&lldp.proof).is_ok()
+    hmac(key, lldp).verify_truncated_right(&lldp.proof[STAMP_BYTES..]).is_ok()
 }
 
 #[cfg(test)]

@@ -22,6 +22,9 @@ use crate::{
 
 /// Probes that decide nothing leave the link to the checks that do, for this long.
 const AFTER_VETTING: Duration = Duration::from_millis(500);
+/// In a network of more links than this, they also start at random times: this far apart on average.
+const FEW_LINKS: usize = 32;
+const SPACING: Duration = Duration::from_millis(100);
 /// How long to wait for a probe. Each loss in a row adds as much again.
 const PATIENCE: Duration = Duration::from_millis(150);
 /// How long to wait for the switches before asking them again.
@@ -108,7 +111,9 @@ impl Links {
         let turn = Turn { origin: net.env.rng.random_range(0..2), ..Turn::default() };
         let probing = self.prober.links.entry(id.clone());
         if probing.or_insert(Probing { turn, ..Probing::default() }).flight.is_none() {
-            let wait = if self.probes_decide(net) { Duration::ZERO } else { AFTER_VETTING };
+            let many = self.table.ids().len().saturating_sub(FEW_LINKS);
+            let spread = SPACING.mul_f64(many as f64 * net.env.rng.random::<f64>());
+            let wait = if self.probes_decide(net) { Duration::ZERO } else { AFTER_VETTING + spread };
             self.probe_after(net, id, wait);
         }
     }
@@ -144,9 +149,9 @@ impl Links {
                 next = check.next_probe(cx, id, &mut turn).map(|probe| (cx.name(), probe));
             }
         });
-        let Some((check, Probe { shape, arrivals, ends_astray })) = next else { return };
+        let Some((check, Probe { shape, habits, arrivals, ends_astray })) = next else { return };
         let macs = shape.macs.map(|mac| unused_mac_like(net, hosts, mac));
-        let Some(frame) = (Decoy { macs, ..shape }).emit(|bytes| net.env.rng.fill(bytes)) else {
+        let Some(frame) = (Decoy { macs, ..shape }).emit_with(habits, |bytes| net.env.rng.fill(bytes)) else {
             return self.probe_after(net, id, RETRY);
         };
         if check != last {

@@ -9,7 +9,7 @@ use crate::{
     control::net::Net,
     wire::{
         MacAddr,
-        decoy::{Decoy, Protocol},
+        decoy::{Decoy, Habits, Protocol},
     },
 };
 
@@ -21,6 +21,8 @@ pub const SMALL: usize = 98;
 pub struct Probe {
     /// Its MACs are replaced by unused ones of the same vendors.
     pub shape: Decoy,
+    /// Those of the host that it imitates, if any.
+    pub habits: Option<Habits>,
     /// How often it is to reach the far end. With more than one, it goes to and fro.
     pub arrivals: u8,
     /// Whether its turning up at another port ends it.
@@ -29,7 +31,7 @@ pub struct Probe {
 
 impl Probe {
     pub fn once(shape: Decoy) -> Self {
-        Self { shape, arrivals: 1, ends_astray: false }
+        Self { shape, habits: None, arrivals: 1, ends_astray: false }
     }
 }
 

@@ -1,0 +1,263 @@
+//! Judging a link that has passed, one sample after another (rule 10).
+//!
+//! One fast sample clears any doubt, and a sample that met a queue is no evidence. A link that has
+//! become much slower is out within seconds. One that is only over its bound gets three full tries.
+
+use std::time::{Duration, SystemTime};
+
+use super::{bound::Bound, sampler::Sample};
+use crate::control::env::Env;
+
+/// So many µs above a link's fastest round trip is much slower.
+const MUCH_SLOWER: u64 = 800;
+/// It fails after this many such samples in a row; or after a few, if they add up to a long time.
+const SLOW_SAMPLES: u32 = 32;
+const FEW_SAMPLES: u32 = 4;
+const LONG_TIME: u64 = 250_000;
+/// They must outlast a moment of load. After a gap in our view, a relay is more likely.
+const SLOW_FOR: Duration = Duration::from_millis(1200);
+const SLOW_FOR_AFTER_A_GAP: Duration = Duration::from_millis(400);
+/// A frame that spent this much longer in the switches than they need has met a standing queue,
+/// and there may be more of that outside their clocks' view.
+const QUEUE: Duration = Duration::from_millis(2);
+/// A link must meet its bound once in so many discovery intervals.
+const PROOF_INTERVALS: u32 = 30;
+const TRIES: u32 = 3;
+/// Challenges lost in a row while discovery frames arrive; and timeouts with no answer at all.
+const MOST_LOSSES: u32 = 8;
+const MOST_TIMEOUTS: u32 = 10;
+/// A link that has not come near its fastest round trip for this long gets a new one.
+const FASTEST_STANDS: Duration = Duration::from_secs(3600);
+
+/// What a sample is judged by.
+pub struct Terms {
+    pub bound: Bound,
+    /// What the link's switches need for a frame.
+    pub transit: Duration,
+    /// When a link last met the bound. `None` where that does not matter, as it is declared.
+    pub bound_last_met: Option<SystemTime>,
+    /// Whether discovery frames cross it without loss.
+    pub is_heard: bool,
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Next {
+    /// Until some random moment.
+    Rest,
+    Again,
+    /// It has met nothing but queues for too long.
+    Warn,
+    Fail(String),
+}
+
+pub struct Watch {
+    /// In µs. Load only adds delay, so it cannot raise this.
+    fastest: u64,
+    /// When a sample last came near that, and the fastest since.
+    came_near: (SystemTime, u64),
+    answered: SystemTime,
+    losses: u32,
+    /// When it must next meet its bound.
+    due: SystemTime,
+    /// No other link met the bound when this one last failed to.
+    is_excused: bool,
+    has_warned: bool,
+    is_after_gap: bool,
+    much_slower: Option<Run>,
+    /// The present try, the tries that have failed, and when the first of those ended.
+    over_bound: Option<Run>,
+    failed_tries: Option<(u32, SystemTime)>,
+}
+
+/// Slow samples in a row.
+struct Run {
+    began: SystemTime,
+    count: u32,
+    least: u64,
+    /// Those among them that met a queue, and do not count.
+    queued: u32,
+}
+
+impl Run {
+    fn new(began: SystemTime) -> Self {
+        Self { began, count: 0, least: u64::MAX, queued: 0 }
+    }
+
+    fn add(&mut self, micros: u64) {
+        (self.count, self.least) = (self.count + 1, self.least.min(micros));
+    }
+}
+
+fn next_proof(env: &Env) -> SystemTime {
+    env.after(env.config.links.interval * PROOF_INTERVALS)
+}
+
+impl Watch {
+    pub fn new(env: &Env, fastest: u64) -> Self {
+        Self {
+            fastest,
+            came_near: (env.now, u64::MAX),
+            answered: env.now,
+            losses: 0,
+            due: next_proof(env),
+            is_excused: false,
+            has_warned: false,
+            is_after_gap: false,
+            much_slower: None,
+            over_bound: None,
+            failed_tries: None,
+        }
+    }
+
+    /// For a link that we have not seen for a while, and that must prove itself at once.
+    pub fn after_gap(env: &Env, fastest: u64) -> Self {
+        Self { due: env.now, is_after_gap: true, ..Self::new(env, fastest) }
+    }
+
+    pub fn fastest(&self) -> u64 {
+        self.fastest
+    }
+
+    pub fn take(&mut self, env: &Env, sample: Sample, terms: &Terms) -> Next {
+        let (micros, held) = match sample {
+            Sample::Timed { micros, held } => (micros, held),
+            Sample::Wrong => return Next::Fail("answered with a wrong token".into()),
+            Sample::Lost => return self.take_loss(env, terms),
+        };
+        (self.answered, self.losses) = (env.now, 0);
+        self.update_fastest(env, micros);
+        if micros <= terms.bound.micros {
+            *self = Self { came_near: self.came_near, ..Self::new(env, self.fastest) };
+            return Next::Rest;
+        }
+        let met_queue = held > QUEUE + 4 * terms.transit;
+        if micros > self.fastest.saturating_add(MUCH_SLOWER) {
+            return self.take_much_slower(env, micros, met_queue, terms);
+        }
+        (self.much_slower, self.is_after_gap) = (None, false);
+        let was_let_in_by_a_wider_bound = self.fastest > terms.bound.micros && !self.is_excused;
+        match env.now >= self.due || was_let_in_by_a_wider_bound {
+            true if met_queue => self.rest_unproven(env),
+            true => self.take_over_bound(env, micros, terms),
+            false => Next::Rest,
+        }
+    }
+
+    fn update_fastest(&mut self, env: &Env, micros: u64) {
+        let (when, since) = self.came_near;
+        if micros as f64 <= self.fastest as f64 * env.config.links.round_trip.factor {
+            (self.fastest, self.came_near) = (self.fastest.min(micros), (env.now, u64::MAX));
+        } else if env.since(when) >= FASTEST_STANDS && since != u64::MAX {
+            (self.fastest, self.came_near) = (since.min(micros), (env.now, u64::MAX));
+        } else {
+            self.came_near = (when, since.min(micros));
+        }
+    }
+
+    fn take_loss(&mut self, env: &Env, terms: &Terms) -> Next {
+        self.losses = if terms.is_heard { self.losses + 1 } else { 0 };
+        let silence = env.since(self.answered);
+        if self.losses < MOST_LOSSES && silence < env.config.links.timeout * MOST_TIMEOUTS {
+            return Next::Again;
+        }
+        Next::Fail(format!("it has answered no challenge for {} s", silence.as_secs()))
+    }
+
+    fn take_much_slower(&mut self, env: &Env, micros: u64, met_queue: bool, terms: &Terms) -> Next {
+        let run = self.much_slower.get_or_insert(Run::new(env.now));
+        if met_queue {
+            run.queued += 1;
+            if run.queued <= FEW_SAMPLES + run.count {
+                return Next::Again;
+            }
+            self.much_slower = None;
+            return self.rest_unproven(env);
+        }
+        run.add(micros);
+        let are_enough = run.count >= SLOW_SAMPLES
+            || (run.count >= FEW_SAMPLES && run.least.saturating_mul(run.count.into()) >= LONG_TIME);
+        let patience = if self.is_after_gap { SLOW_FOR_AFTER_A_GAP } else { SLOW_FOR };
+        if !are_enough || env.since(run.began) < patience {
+            return Next::Again;
+        }
+        let (count, least) = (run.count, run.least);
+        self.fail(count, least, terms)
+    }
+
+    fn take_over_bound(&mut self, env: &Env, micros: u64, terms: &Terms) -> Next {
+        let run = self.over_bound.get_or_insert(Run::new(env.now));
+        run.add(micros);
+        let (count, least) = (run.count, run.least);
+        if (count as usize) < env.config.links.round_trip.samples {
+            return Next::Again;
+        }
+        self.over_bound = None;
+        let (failed, since) = self.failed_tries.get_or_insert((0, env.now));
+        *failed += 1;
+        if *failed < TRIES {
+            Next::Rest
+        } else if terms.bound_last_met.is_none_or(|met| met >= *since) {
+            self.fail(count, least, terms)
+        } else {
+            // All the links are slower than they were, so the cause is in the switches.
+            (self.due, self.is_excused) = (next_proof(env), true);
+            Next::Rest
+        }
+    }
+
+    fn rest_unproven(&mut self, env: &Env) -> Next {
+        if self.has_warned || env.since(self.due) < env.config.links.timeout {
+            return Next::Rest;
+        }
+        self.has_warned = true;
+        Next::Warn
+    }
+
+    fn fail(&self, count: u32, least: u64, terms: &Terms) -> Next {
+        let Bound { micros: bound, basis } = terms.bound;
+        Next::Fail(format!(
+            "timed again, the fastest of {count} is {least} µs, where it once took {}; \
+             bound {bound} µs, {basis}",
+            self.fastest
+        ))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::testing::*;
+
+    /// Gives a link of 100 µs a sample every 5 ms, for a minute at most. Returns the first word
+    /// that is neither `Rest` nor `Again`, and its time.
+    fn first_word(others_are_fast: bool, sample: impl Fn(u32) -> (u64, u64)) -> Option<(Next, u64)> {
+        let mut env = net("").env;
+        let mut watch = Watch::new(&env, 100);
+        (0..12_000).find_map(|n| {
+            env.now += Duration::from_millis(5);
+            let terms = Terms {
+                bound: Bound { micros: 200, basis: "a test" },
+                transit: Duration::ZERO,
+                bound_last_met: Some(if others_are_fast { env.now } else { SystemTime::UNIX_EPOCH }),
+                is_heard: true,
+            };
+            let (micros, held) = sample(n);
+            let sample = Sample::Timed { micros, held: Duration::from_micros(held) };
+            let next = watch.take(&env, sample, &terms);
+            (next != Next::Rest && next != Next::Again).then(|| (next, u64::from(n) * 5))
+        })
+    }
+
+    #[test]
+    fn a_much_slower_link_fails_soon_and_a_slightly_slower_one_later() {
+        assert!(matches!(first_word(false, |_| (1100, 50)), Some((Next::Fail(_), 1200))));
+        assert!(matches!(first_word(true, |_| (300, 50)), Some((Next::Fail(_), 30_000..35_000))));
+    }
+
+    #[test]
+    fn load_is_no_evidence() {
+        assert_eq!(first_word(true, |n| (if n % 200 == 0 { 150 } else { 5000 }, 50)), None);
+        assert_eq!(first_word(false, |_| (300, 50)), None);
+        assert!(matches!(first_word(true, |_| (90_000, 40_000)), Some((Next::Warn, 35_000..))));
+    }
+}

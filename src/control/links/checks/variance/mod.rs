@@ -1,0 +1,187 @@
+//! The interval-variance check (SECAP 3.2). Both ends send a steady burst, and each switch judges
+//! the intervals that it receives. Unless B is configured, it comes from the links that are up.
+
+mod baseline;
+mod round;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use self::{baseline::FIRST_BASELINE, round::Round};
+use super::{Check, Cx, yardstick::Yardstick};
+use crate::{
+    config::{Discovery, PortId, VarianceConfig, VarianceRule},
+    control::{
+        api::{CheckView, LinkState, Verdict},
+        links::LinkId,
+    },
+    pipeline::{Report, tables::WIDEST_BASELINE},
+};
+
+/// The most rounds that failures can make a link pass in a row.
+const MOST_ROUNDS: u32 = 8;
+/// More bursts at once than this could swamp the controller when a large network starts.
+const MOST_BURSTS: usize = 8;
+/// Where no link waits for its verdict, a network of more links than this takes fewer at once.
+const FEW_LINKS: usize = 32;
+/// A link that is in use fails only after this many rounds in a row.
+const TRIES: u32 = 3;
+/// Where the check only alerts, a first round of this many intervals clears most links.
+const GLANCE: u32 = 20;
+/// A learned B is then multiplied by this, since load makes a cable unsteady too.
+const ALERT_MARGIN: u64 = 16;
+
+#[derive(Default)]
+pub struct IntervalVariance {
+    running: BTreeMap<LinkId, Round>,
+    /// The links that wait their turn, and the order in which they came.
+    waiting: BTreeSet<LinkId>,
+    queue: VecDeque<LinkId>,
+    /// The rounds that a new link has passed in a row, or that one in use has failed.
+    streaks: BTreeMap<LinkId, u32>,
+    /// The B that each link which has passed would give by itself, and the rule of those figures.
+    yardstick: Yardstick,
+    /// The links that passed before there was a B to hold them to.
+    provisional: BTreeSet<LinkId>,
+}
+
+/// SLDP's frames have no room for a stamp, and only the paper's rule has a lower limit by default.
+fn rule(cx: &Cx) -> VarianceRule {
+    let env = &cx.net.env;
+    match env.edge.vetting.variance_rule {
+        _ if env.defences.discovery == Discovery::Sldp => VarianceRule::Paper,
+        Some(rule) => rule,
+        None if env.defences.variance_rule.two_sided => VarianceRule::Paper,
+        None => VarianceRule::Jitter,
+    }
+}
+
+impl IntervalVariance {
+    fn enqueue(&mut self, id: LinkId) {
+        if self.waiting.insert(id.clone()) {
+            self.queue.push_back(id);
+        }
+    }
+
+    /// Starts as many of the waiting links as may be measured at once.
+    fn start_bursts(&mut self, cx: &mut Cx) {
+        // That a switch is out of touch is no fault of the link's, so it starts again later.
+        let cut_off: Vec<_> = self.running.extract_if(.., |id, _| !cx.is_in_touch(id)).collect();
+        for (id, round) in cut_off {
+            round.end(cx, &id);
+            self.enqueue(id);
+        }
+        let paced = MOST_BURSTS * FEW_LINKS / cx.links.ids().len().max(FEW_LINKS);
+        let most = if cx.gates() { MOST_BURSTS } else { paced.max(1) };
+        for _ in 0..self.queue.len() {
+            let Some(id) = self.queue.pop_front_if(|_| self.running.len() < most) else { return };
+            if !self.waiting.remove(&id) {
+                continue;
+            } else if cx.is_in_touch(&id) {
+                self.start_round(cx, &id);
+            } else {
+                self.enqueue(id);
+            }
+        }
+    }
+
+    fn learned_baseline(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
+        self.yardstick.typical(cx.config(), id, None)
+    }
+
+    fn start_round(&mut self, cx: &mut Cx, id: &LinkId) {
+        let (rule, mut terms) = (rule(cx), cx.net.env.defences.variance_rule);
+        let mut basis = "as configured";
+        if terms.baseline == 0 {
+            let margin = if cx.gates() { 1 } else { ALERT_MARGIN };
+            let learned = self.learned_baseline(cx, id);
+            let first = if rule == VarianceRule::Paper { WIDEST_BASELINE } else { FIRST_BASELINE };
+            terms.baseline = learned.unwrap_or(first).saturating_mul(margin);
+            terms.two_sided &= learned.is_some() && cx.gates();
+            basis = if learned.is_some() { "from the other links" } else { "for a first link" };
+            if learned.is_none() {
+                self.provisional.insert(id.clone());
+            }
+        }
+        if !cx.gates() && !self.streaks.contains_key(id) {
+            terms = VarianceConfig { samples: terms.samples.min(GLANCE), ..terms };
+        }
+        self.running.insert(id.clone(), Round::start(cx, id, rule, terms, basis));
+    }
+
+    fn end_round(&mut self, cx: &mut Cx, id: &LinkId, view: CheckView) {
+        let Some(round) = self.running.remove(id) else { return };
+        round.end(cx, id);
+        let (passed, streak) = (view.verdict == Verdict::Pass, self.streaks.remove(id).unwrap_or(0));
+        let is_admission = cx.gates() && !cx.links.is(id, LinkState::Verified);
+        // A link makes up for each failure with one more pass in a row. Otherwise one that passes
+        // now and then by luck would only have to keep trying.
+        let owed = cx.net.ports.failures(id.ends()).min(MOST_ROUNDS - 1);
+        let goes_on = if is_admission { passed && streak < owed } else { !passed && streak + 1 < TRIES };
+        if goes_on {
+            self.streaks.insert(id.clone(), streak + 1);
+            self.enqueue(id.clone());
+        } else if passed {
+            self.yardstick.set(id, round.own_baseline());
+            cx.set_best(id, round.own_baseline());
+            cx.conclude(id, view);
+            self.review_provisional(cx, id);
+        } else {
+            self.stop(cx, id);
+            cx.conclude(id, view);
+        }
+        self.start_bursts(cx);
+    }
+
+    /// Once there is a B, measures again the first links that are much less steady than that.
+    fn review_provisional(&mut self, cx: &Cx, latest: &LinkId) {
+        let Some(baseline) = self.learned_baseline(cx, latest) else { return };
+        let has_passed = |id: &LinkId| self.yardstick.get(id).is_some();
+        for id in self.provisional.extract_if(.., has_passed).collect::<Vec<_>>() {
+            if self.yardstick.get(&id).is_some_and(|own| own / 2 > baseline) {
+                self.enqueue(id);
+            }
+        }
+    }
+}
+
+impl Check for IntervalVariance {
+    fn is_costly(&self) -> bool {
+        true
+    }
+
+    fn start(&mut self, cx: &mut Cx, id: &LinkId) {
+        if cx.links.is_heard_both_ways(id) && !self.running.contains_key(id) {
+            self.enqueue(id.clone());
+            self.start_bursts(cx);
+        }
+    }
+
+    fn resume(&mut self, cx: &mut Cx, id: &LinkId) {
+        if let (Some(Verdict::Pass), Some(own)) = (cx.verdict(id), cx.best(id)) {
+            self.yardstick.set(id, own);
+        }
+    }
+
+    fn stop(&mut self, cx: &mut Cx, id: &LinkId) {
+        self.waiting.remove(id);
+        self.streaks.remove(id);
+        self.provisional.remove(id);
+        self.yardstick.remove(id);
+        if let Some(round) = self.running.remove(id) {
+            round.end(cx, id);
+        }
+    }
+
+    fn hello_sent(&mut self, cx: &mut Cx, id: &LinkId) {
+        self.start_bursts(cx);
+        if let Some(view) = self.running.get_mut(id).and_then(Round::count_sent) {
+            self.end_round(cx, id, view);
+        }
+    }
+
+    fn hello_heard(&mut self, cx: &mut Cx, id: &LinkId, at: &PortId, report: &Report) {
+        if let Some(view) = self.running.get_mut(id).and_then(|it| it.take(id.side(at), report)) {
+            self.end_round(cx, id, view);
+        }
+    }
+}
