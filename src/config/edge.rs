@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use super::{Config, PortConfig, PortId, SwitchName, keywords};
+use super::{Config, PortConfig, PortId, SwitchName, Vetting, keywords};
 
 keywords! {
     /// What an open port gives up once it has gone silent.
@@ -31,6 +31,8 @@ pub struct EdgeConfig {
     pub slaac: Vec<Ipv6Net>,
     /// `meters.storm`: the frames a second that a port may have flooded. Zero is no limit.
     pub storm: u32,
+    #[serde(default)]
+    pub vetting: Vetting,
     pub ports: BTreeMap<PortId, EdgePort>,
     /// The keys under `ports` that name a whole switch, for the ports that it is found to have.
     pub switches: BTreeMap<SwitchName, (PortConfig, EdgePort)>,
@@ -43,6 +45,7 @@ impl Default for EdgeConfig {
             replace: None,
             slaac: Vec::new(),
             storm: 1000,
+            vetting: Vetting::default(),
             ports: BTreeMap::new(),
             switches: BTreeMap::new(),
         }

@@ -142,7 +142,7 @@ impl Default for RoundTripConfig {
 pub struct VarianceConfig {
     /// S: the intervals in one verdict, from 3 to 1000.
     pub samples: u32,
-    /// B: the variance of an honest link, in µs².
+    /// B: the variance of an honest link, in µs². With 0, it is learned from the links that are up.
     pub baseline: u64,
     /// TV: how far the variance may be from the baseline, in percent.
     pub tolerance: u32,
@@ -156,11 +156,11 @@ pub struct VarianceConfig {
 impl Default for VarianceConfig {
     fn default() -> Self {
         Self {
-            samples: 20,
-            baseline: 1_000_000_000,
+            samples: 200,
+            baseline: 0,
             tolerance: 50,
             two_sided: false,
-            interval: Duration::from_millis(15),
+            interval: Duration::from_millis(10),
         }
     }
 }

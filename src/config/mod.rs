@@ -15,6 +15,7 @@ mod switch;
 #[cfg(test)]
 mod tests;
 mod validate;
+mod vetting;
 mod written;
 mod yaml;
 
@@ -33,6 +34,7 @@ pub use service::*;
 pub use settings::Settings;
 pub use switch::*;
 pub use validate::Invalid;
+pub use vetting::{Admit, PortHistory, VarianceRule, Vetting};
 pub use yaml::{Document, FileError, read_yaml, suggest};
 
 use crate::wire::MacAddr;

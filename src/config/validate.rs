@@ -106,7 +106,7 @@ fn claim<A: Ord + Display + Copy>(
 impl VarianceConfig {
     pub fn validate(&self) -> Result<(), Invalid> {
         number(&[&"links", &"variance", &"samples"], self.samples, 3..=1000)?;
-        number(&[&"links", &"variance", &"baseline"], self.baseline, 1..=1_000_000_000_000_000)?;
+        number(&[&"links", &"variance", &"baseline"], self.baseline, 0..=1_000_000_000_000_000)?;
         number(&[&"links", &"variance", &"tolerance"], self.tolerance, 0..=10_000)?;
         let interval = MILLISECOND..=Duration::from_secs(30);
         duration(&[&"links", &"variance", &"interval"], self.interval, interval)

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AuditConfig, Config, DhcpConfig, EdgeConfig, EdgePort, EventsConfig, HostsConfig, HttpConfig,
-    LinksConfig, MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig,
+    MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig,
     SwitchConfig, SwitchName, Transport, Trust, keywords,
     lists::{self, HostAddress, List},
     port_keys,
+    vetting::WrittenLinks,
 };
 use crate::wire::MacAddr;
 
@@ -34,7 +35,7 @@ pub struct Written {
     ports: BTreeMap<PortSet, Port>,
     shared: Vec<SharedConfig>,
     hosts: Hosts,
-    links: LinksConfig,
+    links: WrittenLinks,
     #[serde(skip_serializing_if = "Option::is_none")]
     dhcp: Option<DhcpConfig>,
     meters: Meters,
@@ -152,7 +153,7 @@ impl Port {
 
 impl From<Settings> for Written {
     fn from(Settings { mut config, edge }: Settings) -> Self {
-        let EdgeConfig { enforce, replace, slaac, storm, ports: mut edge_ports, switches } = edge;
+        let EdgeConfig { enforce, replace, slaac, storm, vetting, ports: mut edge_ports, switches } = edge;
         edge_ports.keys().for_each(|id| _ = config.ports.entry(id.clone()).or_default());
         let wholes =
             switches.into_iter().map(|(name, (port, edge))| (name.into(), Port::join(port, edge)));
@@ -174,7 +175,7 @@ impl From<Settings> for Written {
             ports,
             shared: config.shared,
             hosts: Hosts { max_addresses, max_dhcp_clients, ageing, probe_timeout, replace, slaac },
-            links: config.links,
+            links: WrittenLinks::join(config.links, vetting),
             dhcp: config.dhcp,
             meters: Meters { host: config.meters.host, discovery: config.meters.discovery, storm },
             audit: config.audit,
@@ -191,6 +192,7 @@ impl TryFrom<Written> for Settings {
         let Hosts { max_addresses, max_dhcp_clients, ageing, probe_timeout, replace, slaac } =
             written.hosts;
         let Meters { host, discovery, storm } = written.meters;
+        let (links, vetting) = written.links.split();
         let (ports, mut edge_ports): (BTreeMap<_, _>, BTreeMap<_, _>) =
             port_keys::spread(&written.ports)?
                 .into_iter()
@@ -210,7 +212,7 @@ impl TryFrom<Written> for Settings {
             ports,
             shared: written.shared,
             hosts: HostsConfig { max_addresses, max_dhcp_clients, ageing, probe_timeout },
-            links: written.links,
+            links,
             dhcp: written.dhcp,
             meters: MetersConfig { host, discovery },
             audit: written.audit,
@@ -222,6 +224,7 @@ impl TryFrom<Written> for Settings {
             replace,
             slaac,
             storm,
+            vetting,
             ports: edge_ports,
             switches,
         };

@@ -28,6 +28,10 @@ pub enum Ask {
     ClearCounters {
         ports: Vec<PortId>,
     },
+    /// Admits the link that waits at this port.
+    Approve {
+        port: PortId,
+    },
     /// Makes the changes in a copy of the controller, which has no switches.
     Rehearse {
         changes: Vec<Ask>,

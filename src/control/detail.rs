@@ -6,7 +6,7 @@ use std::{collections::BTreeMap, net::IpAddr, ops::Deref, time::SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::api::{Event, HostView, LinkView, PortView};
-use crate::{config::PortId, wire::MacAddr};
+use crate::{config::{PortId, SwitchName}, wire::MacAddr};
 
 /// Declares a view with more fields. Each is empty where an older controller does not give it.
 macro_rules! detail {
@@ -68,6 +68,8 @@ detail! {
     LinkDetail of LinkView {
         /// It has passed its checks, and stays closed until an operator approves it.
         waiting: bool,
+        /// The switches that may be to blame, while its stealthy probes do not arrive.
+        suspects: Vec<SwitchName>,
     }
 }
 

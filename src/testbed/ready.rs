@@ -42,7 +42,10 @@ pub fn outstanding(
     let Response::Links(links) = network.request(Request::Links)? else {
         bail!("the controller did not answer with its links");
     };
-    let verified = links.iter().filter(|link| link.state == LinkState::Verified);
+    // A cable that waits for approval has come as far as it can by itself.
+    let verified = links
+        .iter()
+        .filter(|link| link.state == LinkState::Verified || link.checks.contains_key("approval"));
     let verified: BTreeSet<_> =
         verified.flat_map(|link| [(&link.a, &link.b), (&link.b, &link.a)]).collect();
     if let Some([a, b]) = cables.iter().find(|[a, b]| !verified.contains(&(a, b))) {

@@ -1,6 +1,6 @@
 //! Taking on the store and a configuration, at the start or later.
 
-use std::mem;
+use std::{mem, time::Duration};
 
 use serde::{Deserialize, Serialize};
 
@@ -28,7 +28,27 @@ struct SavedDefences {
     configured: Choice,
 }
 
+/// What a file that sets nothing meant to release 0.1.0.
+const FIRST_DEFAULT: VarianceConfig = VarianceConfig {
+    samples: 20,
+    baseline: 1_000_000_000,
+    tolerance: 50,
+    two_sided: false,
+    interval: Duration::from_millis(15),
+};
+
 impl SavedDefences {
+    /// Turns the first release's default into today's, which is no change of the file.
+    fn upgraded(mut self) -> Self {
+        if self.configured.1 == FIRST_DEFAULT {
+            self.configured.1 = VarianceConfig::default();
+            if self.set.1 == FIRST_DEFAULT {
+                self.set.1 = VarianceConfig::default();
+            }
+        }
+        self
+    }
+
     /// What an operator has set stands until the file's own value changes.
     fn under(&self, config: &Config) -> Choice {
         let (profile, variance) = configured(config);
@@ -49,7 +69,7 @@ fn defences(config: &Config, (profile, variance): Choice) -> Defences {
 
 pub fn stored_defences(store: &Store, config: &Config) -> Result<Defences, Refusal> {
     let saved = store.read::<String, SavedDefences>(NETWORK_RECORD)?.pop();
-    Ok(defences(config, saved.map_or(configured(config), |(_, saved)| saved.under(config))))
+    Ok(defences(config, saved.map_or(configured(config), |(_, saved)| saved.upgraded().under(config))))
 }
 
 impl Controller {

@@ -193,7 +193,7 @@ impl Controller {
             self.links.send_hello_now(net, self.bindings.table(), id);
             self.bindings.port_came_up(net, id);
         } else {
-            self.links.lose_at(net, self.bindings.table(), id, "its port went down");
+            self.links.port_went_down(net, self.bindings.table(), id);
             self.bindings.port_went_down(net, id);
         }
     }
@@ -244,6 +244,7 @@ impl Controller {
     fn route_fabric_news(&mut self, news: fabric::News) {
         match news {
             fabric::News::Ready(switch) => {
+                self.links.switch_returned(&mut self.net, self.bindings.table(), &switch);
                 for id in self.net.ports.of(&switch) {
                     self.links.send_hello_now(&mut self.net, self.bindings.table(), &id);
                 }

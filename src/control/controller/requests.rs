@@ -38,6 +38,11 @@ impl Controller {
                 let switches = ports.iter().map(|port| port.switch.clone()).collect();
                 self.query_counters(id, Some(switches), Counted::Clear(ports));
             }
+            Ask::Approve { port } => {
+                self.require_port(&port)?;
+                self.links.approve(&mut self.net, self.bindings.table(), &port)?;
+                self.confirm_once_written(id, Some(&port));
+            }
             Ask::Rehearse { changes } => {
                 let rehearsed = self.rehearse(changes);
                 self.reply(id, rehearsed);

@@ -46,7 +46,8 @@ impl Controller {
     }
 
     fn link_detail(&self, view: LinkView) -> LinkDetail {
-        view.into()
+        let links = self.links.table();
+        LinkDetail { waiting: links.is_waiting(&view.a), suspects: links.suspects(&view.a), view }
     }
 
     fn port_detail(&self, mut view: PortView) -> PortDetail {

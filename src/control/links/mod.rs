@@ -28,7 +28,7 @@ use self::{
     table::Heard,
 };
 use crate::{
-    config::{PortId, SwitchName},
+    config::{PortHistory, PortId, Profile, SwitchName},
     control::{
         api::{CheckView, LinkState, Role, Severity, Verdict},
         bindings::Table as Hosts,
@@ -114,6 +114,14 @@ impl Links {
 
     pub fn lose_at(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId, cause: &str) {
         self.step_at(net, hosts, end, Event::Lost { at: end, cause });
+    }
+
+    pub fn port_went_down(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
+        self.lose_at(net, hosts, end, "its port went down");
+        let usual = (net.env.defences.profile == Profile::Topoguard).then_some(PortHistory::UntilDown);
+        if net.env.edge.vetting.port_history.or(usual) == Some(PortHistory::UntilDown) {
+            net.ports.forget_host(end);
+        }
     }
 
     /// Has the links of a switch that has connected prove themselves again (rule 10).

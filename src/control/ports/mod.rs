@@ -300,6 +300,11 @@ impl Ports {
         }
     }
 
+    /// Lets a port that has had a host become a link again.
+    pub fn forget_host(&mut self, id: &PortId) {
+        self.change(id, |port| port.settings.history = false);
+    }
+
     /// Makes a port as new, but for its mode and any block.
     pub fn unlock(&mut self, env: &mut Env, id: &PortId, has_host: bool) {
         self.lift_penalty(env, id);

@@ -1,6 +1,7 @@
 //! TopoGuard's port types. A port is `any` until a host's frame makes it `host`, or discovery makes
 //! it `switch`; then traffic of the other kind is an attack. TopoGuard forgets the type when the
-//! port goes down, which a host can cause. Here only an operator makes a host's port `any` again.
+//! port goes down, which a host can cause. So does our profile of it; under the others only an
+//! operator makes a host's port `any` again.
 
 use std::{
     collections::BTreeMap,

@@ -6,7 +6,7 @@ mod round;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use self::{baseline::FIRST_BASELINE, round::Round};
+use self::{baseline::FIRST_BASELINE, round::{CAP, Round}};
 use super::{Check, Cx, yardstick::Yardstick};
 use crate::{
     config::{Discovery, PortId, VarianceConfig, VarianceRule},
@@ -38,7 +38,7 @@ pub struct IntervalVariance {
     queue: VecDeque<LinkId>,
     /// The rounds that a new link has passed in a row, or that one in use has failed.
     streaks: BTreeMap<LinkId, u32>,
-    /// The B that each link which has passed would give by itself, and the rule of those figures.
+    /// The B that each link which has passed would give by itself.
     yardstick: Yardstick,
     /// The links that passed before there was a B to hold them to.
     provisional: BTreeSet<LinkId>,
@@ -157,8 +157,13 @@ impl Check for IntervalVariance {
     }
 
     fn resume(&mut self, cx: &mut Cx, id: &LinkId) {
-        if let (Some(Verdict::Pass), Some(own)) = (cx.verdict(id), cx.best(id)) {
-            self.yardstick.set(id, own);
+        let Some(view) = cx.view(id).filter(|view| view.verdict == Verdict::Pass) else { return };
+        let is_same_rule = view.figures.contains_key(CAP) == (rule(cx) == VarianceRule::Jitter);
+        match cx.best(id).filter(|_| is_same_rule) {
+            Some(own) => self.yardstick.set(id, own),
+            // The next link needs a B to be held to.
+            None if cx.gates() && !self.running.contains_key(id) => self.enqueue(id.clone()),
+            None => {}
         }
     }
 

@@ -18,6 +18,9 @@ use crate::{
 /// The switches may take a moment to get the rule, so a burst may last this much longer, in s.
 const SPARE_TIME: f64 = 4.0;
 
+/// A figure that only the jitter rule has.
+pub const CAP: &str = "cap_us";
+
 pub struct Round {
     /// Names this measurement in the switches.
     number: u32,
@@ -96,12 +99,13 @@ impl Round {
              tolerance {tolerance}%",
             a.1, b.1, self.basis
         );
-        let figures = [
+        let mut figures = vec![
             ("variance_us2", a.1.max(b.1)),
             ("baseline_us2", baseline as f64),
             ("own_baseline_us2", self.own_baseline() as f64),
             ("samples", samples.into()),
         ];
+        figures.extend((self.rule == VarianceRule::Jitter).then(|| (CAP, cap(baseline).into())));
         if let Ok(path) = std::env::var("SECAP_DUMP") { use std::io::Write; writeln!(std::fs::OpenOptions::new().append(true).create(true).open(path).unwrap(), "{}", serde_json::json!(self.samples)).unwrap(); }
         let passed = a.0 == Variance::Pass && b.0 == Variance::Pass;
         Some(view(if passed { Verdict::Pass } else { Verdict::Fail }, evidence, &figures))
