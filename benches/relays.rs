@@ -1,6 +1,7 @@
 //! How often the link checks admit relays and refuse cables, idle and under load.
 //!
 //! `cargo bench --bench relays -- [TARGET [TRIALS [PROFILE...]]]`, with iproute2 installed.
+//! `SECAP_LOAD` sets the load in frames a second, and `SECAP_PROGRAM` another build to run.
 
 use anyhow::Result;
 use comfy_table::{Table, presets};
@@ -16,8 +17,9 @@ use secap::{
 const MEDIA: [Medium; 3] = [Medium::Cable, Medium::InBand, Medium::UserSpace(1000)];
 /// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials.
 const DELAYS: [u64; 5] = [0, 50, 100, 200, 500];
-const FIGURES: [(&str, &str); 5] = [
+const FIGURES: [(&str, &str); 6] = [
     ("variance.variance_us2", "Variance, µs²"),
+    ("variance.baseline_us2", "Baseline, µs²"),
     ("round_trip.fastest_us", "Fastest round trip, µs"),
     ("round_trip.bound_us", "Bound, µs"),
     ("round_trip.passed_after_us", "To verified, µs"),
@@ -38,6 +40,8 @@ fn main() -> Result<()> {
     }
     // A switch that cannot keep up has a standing queue, which no sample escapes.
     let busy = if target == Target::Embedded { 20_000 } else { 2_000 };
+    let busy = std::env::var("SECAP_LOAD").map_or(Ok(busy), |it| it.parse())?;
+    let program = std::env::var("SECAP_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_secap").into());
 
     let mut table = Table::new();
     let columns = ["Profile", "Link", "Load, frames/s", "Admitted"];
@@ -45,7 +49,7 @@ fn main() -> Result<()> {
     table.set_header(columns.into_iter().chain(FIGURES.map(|(_, title)| title)));
     for profile in profiles {
         let plan = Plan::new(relay::topology(profile)?, target)?;
-        let plan = Plan { secap: env!("CARGO_BIN_EXE_secap").into(), ..plan };
+        let plan = Plan { secap: program.clone().into(), ..plan };
         let main = [0, busy].map(|load| MEDIA.map(|medium| Case { medium, load, trials }));
         let faster = [Medium::Private].into_iter().chain(DELAYS.map(Medium::UserSpace));
         let faster = faster.map(|medium| Case { medium, load: 0, trials: trials.div_ceil(10) });

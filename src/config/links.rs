@@ -127,9 +127,9 @@ impl Default for RoundTripConfig {
         Self {
             bounds: BTreeMap::new(),
             bound: None,
-            factor: 1.6,
-            // Only for the clock's grain. Any more would admit relays on a fast enough machine.
-            floor: Duration::from_micros(10),
+            factor: 2.5,
+            // A software switch that has been idle takes this long. Much more would admit relays.
+            floor: Duration::from_micros(35),
             ceiling: Duration::from_millis(1),
             samples: 256,
         }

@@ -5,8 +5,8 @@ use std::{collections::BTreeMap, time::Duration};
 use serde::{Deserialize, Serialize};
 
 use super::{
-    Discovery, LinkCheck, LinksConfig, Penalty, PortId, RoundTripConfig, SldpConfig,
-    StealthConfig, Use, VarianceConfig, keywords,
+    Discovery, LinkCheck, LinksConfig, Penalty, PortId, RoundTripConfig, SldpConfig, StealthConfig,
+    Use, VarianceConfig, keywords,
 };
 
 keywords! {

@@ -153,7 +153,8 @@ impl Port {
 
 impl From<Settings> for Written {
     fn from(Settings { mut config, edge }: Settings) -> Self {
-        let EdgeConfig { enforce, replace, slaac, storm, vetting, ports: mut edge_ports, switches } = edge;
+        let EdgeConfig { enforce, replace, slaac, storm, vetting, ports: mut edge_ports, switches } =
+            edge;
         edge_ports.keys().for_each(|id| _ = config.ports.entry(id.clone()).or_default());
         let wholes =
             switches.into_iter().map(|(name, (port, edge))| (name.into(), Port::join(port, edge)));

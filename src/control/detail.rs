@@ -6,7 +6,10 @@ use std::{collections::BTreeMap, net::IpAddr, ops::Deref, time::SystemTime};
 use serde::{Deserialize, Serialize};
 
 use super::api::{Event, HostView, LinkView, PortView};
-use crate::{config::{PortId, SwitchName}, wire::MacAddr};
+use crate::{
+    config::{PortId, SwitchName},
+    wire::MacAddr,
+};
 
 /// Declares a view with more fields. Each is empty where an older controller does not give it.
 macro_rules! detail {

@@ -14,11 +14,10 @@ use super::{
     attacks::Actor,
     flood::pour,
     frames,
-    statistics::median,
     tunnel::{Cargo, Tunnel},
 };
 use crate::{
-    config::{Config, PortId, Profile, VarianceConfig},
+    config::{Config, PortId, Profile},
     control::api::{LinkState, LinkView, Request, Response},
     testbed::{Host, Network, Plan, Testbed, Topology, Wait},
     wire::MacAddr,
@@ -27,8 +26,6 @@ use crate::{
 /// Trials that run side by side, a little apart.
 const LANES: u16 = 5;
 const STAGGER: Duration = Duration::from_millis(30);
-/// Cables whose median variance becomes the baseline of the `secap` profile.
-const CALIBRATION: Case = Case { medium: Medium::Cable, load: 0, trials: 10 };
 const VERDICT_LIMIT: Duration = Duration::from_secs(60);
 
 /// What joins the two ports.
@@ -96,9 +93,6 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
     }
     let load = frames::udp(h1.endpoint(), h3.endpoint(), (9, 9), &[0; 1400]);
 
-    if net.topology().config.profile == Profile::Secap {
-        calibrate(&mut net)?;
-    }
     for &case in cases {
         let lanes = closed_lanes(&mut net, case.medium)?;
         let mut tunnels = Vec::new();
@@ -140,16 +134,6 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
         net.stop_relays();
     }
     Ok(())
-}
-
-/// The paper measures its baseline on honest links. The default is wide enough for any machine.
-fn calibrate(net: &mut Testbed) -> Result<()> {
-    let lanes = closed_lanes(net, CALIBRATION.medium)?;
-    let figures = run_trials(net, CALIBRATION, &lanes)?.figures;
-    let variances = figures.get("variance.variance_us2").context("no variance was measured")?;
-    let baseline = (median(variances) as u64).max(1);
-    let variance = VarianceConfig { baseline, ..net.topology().config.links.variance };
-    net.request(Request::SetVariance { variance }).map(drop)
 }
 
 fn closed_lanes(net: &mut Testbed, medium: Medium) -> Result<Vec<[PortId; 2]>> {

@@ -1,6 +1,9 @@
 //! A program with its state, shared between those who forward and those who control.
 
-use std::{sync::Arc, time::{Duration, Instant}};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use parking_lot::{Mutex, MutexGuard, RwLock, RwLockReadGuard};
 use tonic::Status;
@@ -54,7 +57,12 @@ impl Pipeline {
     }
 
     pub fn forwarder(&self) -> Forwarder<'_> {
-        Forwarder { pipeline: self, engine: self.engine.lock(), tables: self.tables.read(), clock: None }
+        Forwarder {
+            pipeline: self,
+            engine: self.engine.lock(),
+            tables: self.tables.read(),
+            clock: None,
+        }
     }
 }
 

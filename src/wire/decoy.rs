@@ -126,7 +126,8 @@ impl Habits {
         let window = self.window - (other % (u32::from(spread) + 1)) as u16;
         let mut header = TcpHeader::new(ports[0], ports[1], sequence, window);
         if self.has_timestamps {
-            let (pad, stamp) = (TcpOptionElement::Noop, TcpOptionElement::Timestamp(sent_at, echoed));
+            let (pad, stamp) =
+                (TcpOptionElement::Noop, TcpOptionElement::Timestamp(sent_at, echoed));
             header.set_options(&[pad.clone(), pad, stamp]).ok()?;
         }
         if self.opens_connection && other >> 31 == 1 {
@@ -179,7 +180,8 @@ impl Decoy {
         fill(numbers.as_flattened_mut());
         let [choice, id, for_tcp @ ..] = numbers.map(u32::from_be_bytes);
         let habits = habits.unwrap_or(Habits::guessed(choice as u8));
-        if let (Protocol::Arp, IpAddr::V4(src), IpAddr::V4(dst)) = (self.protocol, src.ip(), dst.ip())
+        if let (Protocol::Arp, IpAddr::V4(src), IpAddr::V4(dst)) =
+            (self.protocol, src.ip(), dst.ip())
         {
             let arp = match habits.asks && choice >> 31 == 1 {
                 true => Arp::request((header.src, src), dst),
@@ -209,7 +211,11 @@ impl Decoy {
         match self.protocol {
             Protocol::Udp => write_with!(ip.udp(src.port(), dst.port())),
             Protocol::Tcp => {
-                write_with!(ip.tcp_header(habits.tcp_header([src.port(), dst.port()], room, for_tcp)?))
+                write_with!(ip.tcp_header(habits.tcp_header(
+                    [src.port(), dst.port()],
+                    room,
+                    for_tcp
+                )?))
             }
             _ if src.is_ipv4() => write_with!(ip.icmpv4_echo_request(src.port(), echo_number)),
             _ => write_with!(ip.icmpv6_echo_request(src.port(), echo_number)),

@@ -218,7 +218,14 @@ impl Writer {
         self.put(tables::port_policy(port, Some(policy)));
         let standing = self.traffic.one_in(2);
         self.put(standing_challenge(port, standing));
-        self.put(tables::variance_rule(port, Some((round, &variance))));
+        let (slot, mut rule) = tables::variance_rule(port, Some((round, &variance)));
+        if let Some(Content::Action { id, params }) = &mut rule
+            && self.traffic.one_in(2)
+        {
+            *id = id_of("measure_jitter");
+            params.push(self.traffic.pick(&[1, 50_000, u32::MAX.into()]));
+        }
+        self.put((slot, rule));
         // A meter that never refills does not depend on time.
         for name in ["host", "answer", "discovery", "storm", "witness"] {
             let slot = Slot::Meter { id: id_of(&format!("{name}_meter")), port };
@@ -265,6 +272,12 @@ impl Writer {
             0 => Some(pipeline::send(port, frame.clone())),
             1 => Some(pipeline::flood_fresh(frame.clone())),
             2 | 3 => Some(pipeline::challenge(port, self.traffic.lldp())),
+            // A stamped frame, and a challenge that also arms its port.
+            n @ (4 | 5) => {
+                let mut packet = pipeline::send(port, self.traffic.lldp());
+                packet.metadata[0].value = vec![60 + n];
+                Some(packet)
+            }
             _ => None,
         };
         self.steps.extend(packet.map(Step::PacketOut));

@@ -69,7 +69,10 @@ fn defences(config: &Config, (profile, variance): Choice) -> Defences {
 
 pub fn stored_defences(store: &Store, config: &Config) -> Result<Defences, Refusal> {
     let saved = store.read::<String, SavedDefences>(NETWORK_RECORD)?.pop();
-    Ok(defences(config, saved.map_or(configured(config), |(_, saved)| saved.upgraded().under(config))))
+    Ok(defences(
+        config,
+        saved.map_or(configured(config), |(_, saved)| saved.upgraded().under(config)),
+    ))
 }
 
 impl Controller {

@@ -118,7 +118,8 @@ impl Links {
 
     pub fn port_went_down(&mut self, net: &mut Net, hosts: &Hosts, end: &PortId) {
         self.lose_at(net, hosts, end, "its port went down");
-        let usual = (net.env.defences.profile == Profile::Topoguard).then_some(PortHistory::UntilDown);
+        let usual =
+            (net.env.defences.profile == Profile::Topoguard).then_some(PortHistory::UntilDown);
         if net.env.edge.vetting.port_history.or(usual) == Some(PortHistory::UntilDown) {
             net.ports.forget_host(end);
         }

@@ -6,7 +6,10 @@ mod machine;
 pub mod meter;
 pub mod table;
 
-use std::{collections::BTreeMap, time::{Duration, Instant}};
+use std::{
+    collections::BTreeMap,
+    time::{Duration, Instant},
+};
 
 use self::{
     machine::{Machine, Origin},

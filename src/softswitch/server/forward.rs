@@ -1,6 +1,10 @@
 //! Moves frames from the ports through the pipeline and out again.
 
-use std::{os::fd::AsFd, thread, time::{Duration, SystemTime}};
+use std::{
+    os::fd::AsFd,
+    thread,
+    time::{Duration, SystemTime},
+};
 
 use nix::{
     errno::Errno,
@@ -97,7 +101,8 @@ impl<'a> Worker<'a> {
         }
         let Self { switch, outbox, spare, load } = self;
         let pipeline = switch.pipeline.load();
-        let mut forwarder = pipeline.as_ref().map(|pipeline| pipeline.forwarder().in_real_time(switch.started));
+        let mut forwarder =
+            pipeline.as_ref().map(|pipeline| pipeline.forwarder().in_real_time(switch.started));
         // In this order, a delay between the two readings cannot make a frame seem early.
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let now = switch.started.elapsed();
@@ -107,7 +112,8 @@ impl<'a> Worker<'a> {
                 let Some(forwarder) = &mut forwarder else { return };
                 // As on hardware, a frame's time in the queue counts as time in the switch.
                 let arrived = (stamp + now).saturating_sub(unix_time);
-                let arrived = if stamp < unix_time { arrived } else { arrived.min(switch.started.elapsed()) };
+                let arrived =
+                    if stamp < unix_time { arrived } else { arrived.min(switch.started.elapsed()) };
                 offload.resolve(frame, |frame, segmentation| {
                     let out = &mut |output: Output| outbox.add(output, segmentation);
                     forwarder.receive(port, frame, arrived, out);

@@ -212,7 +212,11 @@ impl Switch {
         }
         let pipeline = self.running(self.device_id)?;
         let out = &mut |output: Output| outbox.add(output, None);
-        pipeline.forwarder().in_real_time(self.started).packet_out(packet, self.started.elapsed(), out)?;
+        pipeline.forwarder().in_real_time(self.started).packet_out(
+            packet,
+            self.started.elapsed(),
+            out,
+        )?;
         outbox.flush(self);
         Ok(())
     }

@@ -178,7 +178,11 @@ impl Ring {
     /// kernel received it. False if there is none.
     /// `spare` has room for [`LARGEST_MESSAGE`].
     #[inline]
-    pub fn receive(&mut self, spare: &mut [u8], take: impl FnOnce(&mut [u8], Offload, Duration)) -> bool {
+    pub fn receive(
+        &mut self,
+        spare: &mut [u8],
+        take: impl FnOnce(&mut [u8], Offload, Duration),
+    ) -> bool {
         if !self.has_frame() {
             return false;
         }

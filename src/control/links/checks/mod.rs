@@ -16,7 +16,10 @@ mod stealth;
 mod variance;
 mod yardstick;
 
-pub use self::check::{Check, Cx, Finding, Word, view, waiting};
+pub use self::{
+    check::{Check, Cx, Finding, Word, view, waiting},
+    variance::measures_jitter,
+};
 use crate::{
     config::{
         Config,

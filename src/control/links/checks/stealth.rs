@@ -90,7 +90,8 @@ impl Check for Stealth {
         let Some(model) = is_admitted.then(|| Decoy::like(frame)).flatten() else { return };
         let habits = Habits::of(frame);
         let kind = |model: &Decoy| (model.protocol, model.ends[0].is_ipv6());
-        match self.models.iter().position(|(port, old, _)| port == at && kind(old) == kind(&model)) {
+        match self.models.iter().position(|(port, old, _)| port == at && kind(old) == kind(&model))
+        {
             None if self.models.len() < MODELS => self.models.push((at.clone(), model, habits)),
             found => {
                 let index = found.unwrap_or_else(|| cx.net.env.rng.random_range(0..MODELS));

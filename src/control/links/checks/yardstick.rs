@@ -29,6 +29,13 @@ impl Yardstick {
         self.figures.get(id).copied()
     }
 
+    /// The links with the best figures.
+    pub fn best(&self, count: usize) -> Vec<LinkId> {
+        let mut links: Vec<_> = self.figures.iter().collect();
+        links.sort_by_key(|(_, figure)| **figure);
+        links.into_iter().take(count).map(|(id, _)| id.clone()).collect()
+    }
+
     /// The figure to hold a link to. Where too few others are up, the link's own `earlier` figure
     /// counts as one of them, so a link that was removed cannot come back on easier terms.
     pub fn typical(&mut self, config: &Config, id: &LinkId, earlier: Option<u64>) -> Option<u64> {

@@ -13,10 +13,16 @@ use std::{
 use rand::RngExt;
 
 pub use self::hearing::{Flaw, TRANSIT};
-use super::{Links, Timer, table::Heard};
+use super::{Links, Timer, checks, table::Heard};
 use crate::{
     config::{self, LinkCheck, PortId},
-    control::{api::{LinkState, Role}, bindings::Table as Hosts, fabric::chassis, io::Key, net::Net},
+    control::{
+        api::{LinkState, Role},
+        bindings::Table as Hosts,
+        fabric::chassis,
+        io::Key,
+        net::Net,
+    },
     pipeline::{self, p4::Message},
     wire::lldp::Lldp,
 };
@@ -74,8 +80,7 @@ impl Discovery {
         let hellos = self.hellos(id);
         hellos.fresh.issue(nonce, net.env.after(net.env.config.links.timeout));
         hellos.last_sent = Some(net.env.now);
-        // A burst is for the variance check, which needs to know when each frame left.
-        if net.ports.burst(id).is_some() && net.env.defences.discovery == config::Discovery::Lldp {
+        if net.ports.burst(id).is_some() && checks::measures_jitter(&net.env) {
             net.fabric.packet_out(&id.switch, pipeline::send_stamped(id.number, frame));
         } else {
             net.fabric.send(id, frame);
@@ -151,7 +156,11 @@ impl Links {
         // Unevenly, so that the ports do not stay in step.
         let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
         let usual = if self.is_losing_hellos(net, id) { usual / (RETRIES + 1) } else { usual };
-        let wait = net.ports.burst(id).unwrap_or(usual);
+        let mut wait = net.ports.burst(id).unwrap_or(usual);
+        // Frames that leave together delay one another. Stamps make an even beat needless.
+        if net.ports.burst(id).is_some() && checks::measures_jitter(&net.env) {
+            wait = wait.mul_f64(net.env.rng.random_range(0.5..1.5));
+        }
         self.agenda.timers.set(Timer::Hello(id.clone()), net.env.after(wait));
     }
 

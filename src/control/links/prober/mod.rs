@@ -113,7 +113,8 @@ impl Links {
         if probing.or_insert(Probing { turn, ..Probing::default() }).flight.is_none() {
             let many = self.table.ids().len().saturating_sub(FEW_LINKS);
             let spread = SPACING.mul_f64(many as f64 * net.env.rng.random::<f64>());
-            let wait = if self.probes_decide(net) { Duration::ZERO } else { AFTER_VETTING + spread };
+            let wait =
+                if self.probes_decide(net) { Duration::ZERO } else { AFTER_VETTING + spread };
             self.probe_after(net, id, wait);
         }
     }
@@ -151,7 +152,9 @@ impl Links {
         });
         let Some((check, Probe { shape, habits, arrivals, ends_astray })) = next else { return };
         let macs = shape.macs.map(|mac| unused_mac_like(net, hosts, mac));
-        let Some(frame) = (Decoy { macs, ..shape }).emit_with(habits, |bytes| net.env.rng.fill(bytes)) else {
+        let Some(frame) =
+            (Decoy { macs, ..shape }).emit_with(habits, |bytes| net.env.rng.fill(bytes))
+        else {
             return self.probe_after(net, id, RETRY);
         };
         if check != last {

@@ -9,6 +9,10 @@ use crate::control::{
     links::checks::view,
 };
 
+/// A link that meets its bound only narrowly takes this many samples first. Meanwhile the fastest
+/// links are timed afresh, since a busy software switch is faster than the idle one that they met.
+const SAMPLES_WHEN_NARROW: usize = 64;
+
 pub struct Attempt {
     /// When the link was first heard, and when its timing began.
     heard: SystemTime,
@@ -47,19 +51,24 @@ impl Attempt {
             Sample::Timed { micros, .. } => Some(micros),
             Sample::Wrong | Sample::Lost => None,
         });
-        if self.fastest().is_some_and(|fastest| fastest <= bound.micros) {
+        let has_waited =
+            self.taken() >= SAMPLES_WHEN_NARROW.min(env.config.links.round_trip.samples);
+        let needed = if has_waited { bound.micros } else { bound.at_once };
+        if self.fastest().is_some_and(|fastest| fastest <= needed) {
             self.passed.get_or_insert((env.since(self.heard), bound));
         }
         match self.passed {
             Some((_, met)) => self.view(Verdict::Pass, met),
-            None if self.has_wrong_answer || self.taken() >= env.config.links.round_trip.samples => {
+            None if self.has_wrong_answer
+                || self.taken() >= env.config.links.round_trip.samples =>
+            {
                 self.view(Verdict::Fail, bound)
             }
             None => self.view(Verdict::Pending, bound),
         }
     }
 
-    fn view(&self, verdict: Verdict, Bound { micros: bound, basis }: Bound) -> CheckView {
+    fn view(&self, verdict: Verdict, Bound { micros: bound, basis, .. }: Bound) -> CheckView {
         let taken = self.taken();
         let evidence = match self.fastest() {
             _ if verdict == Verdict::Fail && self.has_wrong_answer => {

@@ -17,13 +17,26 @@ const HIGHEST_CEILING: Duration = Duration::from_millis(20);
 #[derive(Debug, Clone, Copy, PartialEq)]
 pub struct Bound {
     pub micros: u64,
+    /// What a new link must meet to pass with no further look.
+    pub at_once: u64,
     /// Where the figure comes from.
     pub basis: &'static str,
 }
 
 impl Bound {
     fn new(time: Duration, basis: &'static str) -> Self {
-        Self { micros: time.as_micros() as u64, basis }
+        let micros = time.as_micros() as u64;
+        Self { micros, at_once: micros, basis }
+    }
+
+    fn learned(time: Duration) -> Self {
+        let bound = Self::new(time, "from the faster links");
+        Self { at_once: bound.micros * 2 / 3, ..bound }
+    }
+
+    /// How far a link in use may drift beyond it. A declared bound allows nothing.
+    pub fn slack(&self) -> u64 {
+        (self.micros - self.at_once) * 3 / 2
     }
 
     /// As declared; else from the fastest round trips of the links that are up. Each of those
@@ -37,7 +50,7 @@ impl Bound {
         let typical = yardstick.typical(cx.config(), id, cx.best(id));
         let learned = typical.map(|micros| micros as f64 * config.factor / 1e6);
         let learned = learned.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-        let learned = learned.map(|it| Self::new(it.max(config.floor), "from the faster links"));
+        let learned = learned.map(|it| Self::learned(it.max(config.floor)));
         learned.filter(|learned| learned.micros < ceiling.micros).unwrap_or(ceiling)
     }
 }

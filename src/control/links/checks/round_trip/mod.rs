@@ -8,6 +8,7 @@ mod watch;
 
 use std::{
     collections::BTreeMap,
+    mem,
     time::{Duration, SystemTime},
 };
 
@@ -40,6 +41,8 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// several bursts after it has passed.
 const FEW_LINKS: usize = 16;
 const BURSTS_WHEN_FEW: usize = 4;
+/// The links that are timed afresh while a new one is only narrowly within the bound.
+const REFERENCES: usize = 3;
 /// How long to wait for an answer beyond the bound.
 const PATIENCE: Duration = Duration::from_millis(100);
 /// How long to wait for a switch.
@@ -62,6 +65,8 @@ struct Timing {
     /// Samples since the last pause, and losses in a row.
     in_burst: usize,
     losses: u32,
+    /// Samples still to be taken for the sake of the bound.
+    refreshes: usize,
 }
 
 enum Phase {
@@ -85,7 +90,8 @@ pub fn inherited(micros: u32) -> Option<(String, CheckView)> {
 impl RoundTrip {
     fn begin(&mut self, cx: &mut Cx, id: &LinkId, phase: Phase) {
         let sampler = Sampler::default();
-        self.timed.insert(id.clone(), Timing { sampler, phase, in_burst: 0, losses: 0 });
+        self.timed
+            .insert(id.clone(), Timing { sampler, phase, in_burst: 0, losses: 0, refreshes: 0 });
         self.sample(cx, id);
     }
 
@@ -120,6 +126,8 @@ impl RoundTrip {
             Phase::Watch(_) => self.take_for_watch(cx, id, sample, bound),
         };
         let Some(timing) = self.timed.get_mut(id) else { return };
+        timing.refreshes = timing.refreshes.saturating_sub(1);
+        let goes_on = goes_on || timing.refreshes > 0;
         if goes_on && timing.in_burst < BURST {
             return self.sample(cx, id);
         }
@@ -139,6 +147,8 @@ impl RoundTrip {
         let (Verdict::Pass, Some(fastest)) = (verdict, fastest) else {
             if verdict == Verdict::Fail {
                 self.timed.remove(id);
+            } else if fastest.is_some_and(|fastest| fastest <= bound.micros) {
+                self.refresh_bound(cx);
             }
             return true;
         };
@@ -153,6 +163,15 @@ impl RoundTrip {
         }
         self.count_towards_bound(cx, id, fastest);
         goes_on
+    }
+
+    fn refresh_bound(&mut self, cx: &mut Cx) {
+        for id in self.yardstick.best(REFERENCES) {
+            let Some(timing) = self.timed.get_mut(&id) else { continue };
+            if mem::replace(&mut timing.refreshes, BURST) == 0 && !timing.sampler.is_busy() {
+                self.sample(cx, &id);
+            }
+        }
     }
 
     /// Says whether the next sample is wanted at once.
@@ -187,7 +206,8 @@ impl RoundTrip {
                 return false;
             }
             Next::Warn => {
-                let message = format!("{id} cannot be timed, because its switches' queues are full");
+                let message =
+                    format!("{id} cannot be timed, because its switches' queues are full");
                 cx.net.env.tell(Severity::Warning, "link_unproven", id.ends()[0], message);
             }
             Next::Rest | Next::Again => {}
@@ -203,7 +223,7 @@ impl RoundTrip {
         let Some(mut shown) = cx.view(id).filter(|it| it.verdict == Verdict::Pass).cloned() else {
             return;
         };
-        let Bound { micros: bound, basis } = bound;
+        let Bound { micros: bound, basis, .. } = bound;
         shown.evidence =
             format!("fastest is {fastest} µs, and lately {micros}; bound {bound} µs, {basis}");
         let figures = [(FASTEST, fastest), ("lately_us", micros), ("bound_us", bound)];

@@ -126,7 +126,10 @@ impl Watch {
         };
         (self.answered, self.losses) = (env.now, 0);
         self.update_fastest(env, micros);
-        if micros <= terms.bound.micros {
+        // A link that has met this bound before is given half as much again, as an idle software
+        // switch is slower than a busy one.
+        let slack = if self.fastest <= terms.bound.micros { terms.bound.slack() } else { 0 };
+        if micros <= terms.bound.micros + slack {
             *self = Self { came_near: self.came_near, ..Self::new(env, self.fastest) };
             return Next::Rest;
         }
@@ -175,7 +178,8 @@ impl Watch {
         }
         run.add(micros);
         let are_enough = run.count >= SLOW_SAMPLES
-            || (run.count >= FEW_SAMPLES && run.least.saturating_mul(run.count.into()) >= LONG_TIME);
+            || (run.count >= FEW_SAMPLES
+                && run.least.saturating_mul(run.count.into()) >= LONG_TIME);
         let patience = if self.is_after_gap { SLOW_FOR_AFTER_A_GAP } else { SLOW_FOR };
         if !are_enough || env.since(run.began) < patience {
             return Next::Again;
@@ -214,7 +218,7 @@ impl Watch {
     }
 
     fn fail(&self, count: u32, least: u64, terms: &Terms) -> Next {
-        let Bound { micros: bound, basis } = terms.bound;
+        let Bound { micros: bound, basis, .. } = terms.bound;
         Next::Fail(format!(
             "timed again, the fastest of {count} is {least} µs, where it once took {}; \
              bound {bound} µs, {basis}",
@@ -230,15 +234,22 @@ mod tests {
 
     /// Gives a link of 100 µs a sample every 5 ms, for a minute at most. Returns the first word
     /// that is neither `Rest` nor `Again`, and its time.
-    fn first_word(others_are_fast: bool, sample: impl Fn(u32) -> (u64, u64)) -> Option<(Next, u64)> {
+    fn first_word(
+        others_are_fast: bool,
+        sample: impl Fn(u32) -> (u64, u64),
+    ) -> Option<(Next, u64)> {
         let mut env = net("").env;
         let mut watch = Watch::new(&env, 100);
         (0..12_000).find_map(|n| {
             env.now += Duration::from_millis(5);
             let terms = Terms {
-                bound: Bound { micros: 200, basis: "a test" },
+                bound: Bound { micros: 200, at_once: 200, basis: "a test" },
                 transit: Duration::ZERO,
-                bound_last_met: Some(if others_are_fast { env.now } else { SystemTime::UNIX_EPOCH }),
+                bound_last_met: Some(if others_are_fast {
+                    env.now
+                } else {
+                    SystemTime::UNIX_EPOCH
+                }),
                 is_heard: true,
             };
             let (micros, held) = sample(n);
@@ -251,13 +262,13 @@ mod tests {
     #[test]
     fn a_much_slower_link_fails_soon_and_a_slightly_slower_one_later() {
         assert!(matches!(first_word(false, |_| (1100, 50)), Some((Next::Fail(_), 1200))));
-        assert!(matches!(first_word(true, |_| (300, 50)), Some((Next::Fail(_), 30_000..35_000))));
+        assert!(matches!(first_word(true, |_| (400, 50)), Some((Next::Fail(_), 30_000..35_000))));
     }
 
     #[test]
     fn load_is_no_evidence() {
         assert_eq!(first_word(true, |n| (if n % 200 == 0 { 150 } else { 5000 }, 50)), None);
-        assert_eq!(first_word(false, |_| (300, 50)), None);
+        assert_eq!(first_word(false, |_| (400, 50)), None);
         assert!(matches!(first_word(true, |_| (90_000, 40_000)), Some((Next::Warn, 35_000..))));
     }
 }

@@ -3,8 +3,9 @@
 /// Jitter counts for at most this many of a cable's standard deviations. A stall of the switch is
 /// then one poor sample among many, where it would outweigh them all.
 const CAP: f64 = 1.5;
-/// In µs². The clocks count whole microseconds, so nothing steadier can be told apart.
-pub const STEADIEST: u64 = 4;
+/// The least B that is learned, in µs². A software switch's own jitter varies by this much from
+/// one moment to the next.
+pub const STEADIEST: u64 = 100;
 /// B for jitter while too few links are up to learn it from, in µs².
 pub const FIRST_BASELINE: u64 = 250 * 250;
 

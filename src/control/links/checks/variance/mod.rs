@@ -6,12 +6,16 @@ mod round;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
-use self::{baseline::FIRST_BASELINE, round::{CAP, Round}};
+use self::{
+    baseline::FIRST_BASELINE,
+    round::{CAP, Round},
+};
 use super::{Check, Cx, yardstick::Yardstick};
 use crate::{
     config::{Discovery, PortId, VarianceConfig, VarianceRule},
     control::{
         api::{CheckView, LinkState, Verdict},
+        env::Env,
         links::LinkId,
     },
     pipeline::{Report, tables::WIDEST_BASELINE},
@@ -45,14 +49,18 @@ pub struct IntervalVariance {
 }
 
 /// SLDP's frames have no room for a stamp, and only the paper's rule has a lower limit by default.
-fn rule(cx: &Cx) -> VarianceRule {
-    let env = &cx.net.env;
+fn rule(env: &Env) -> VarianceRule {
     match env.edge.vetting.variance_rule {
         _ if env.defences.discovery == Discovery::Sldp => VarianceRule::Paper,
         Some(rule) => rule,
         None if env.defences.variance_rule.two_sided => VarianceRule::Paper,
         None => VarianceRule::Jitter,
     }
+}
+
+/// Whether a burst's frames need to be stamped as they leave.
+pub fn measures_jitter(env: &Env) -> bool {
+    rule(env) == VarianceRule::Jitter
 }
 
 impl IntervalVariance {
@@ -89,7 +97,7 @@ impl IntervalVariance {
     }
 
     fn start_round(&mut self, cx: &mut Cx, id: &LinkId) {
-        let (rule, mut terms) = (rule(cx), cx.net.env.defences.variance_rule);
+        let (rule, mut terms) = (rule(&cx.net.env), cx.net.env.defences.variance_rule);
         let mut basis = "as configured";
         if terms.baseline == 0 {
             let margin = if cx.gates() { 1 } else { ALERT_MARGIN };
@@ -111,12 +119,14 @@ impl IntervalVariance {
     fn end_round(&mut self, cx: &mut Cx, id: &LinkId, view: CheckView) {
         let Some(round) = self.running.remove(id) else { return };
         round.end(cx, id);
-        let (passed, streak) = (view.verdict == Verdict::Pass, self.streaks.remove(id).unwrap_or(0));
+        let (passed, streak) =
+            (view.verdict == Verdict::Pass, self.streaks.remove(id).unwrap_or(0));
         let is_admission = cx.gates() && !cx.links.is(id, LinkState::Verified);
         // A link makes up for each failure with one more pass in a row. Otherwise one that passes
         // now and then by luck would only have to keep trying.
         let owed = cx.net.ports.failures(id.ends()).min(MOST_ROUNDS - 1);
-        let goes_on = if is_admission { passed && streak < owed } else { !passed && streak + 1 < TRIES };
+        let goes_on =
+            if is_admission { passed && streak < owed } else { !passed && streak + 1 < TRIES };
         if goes_on {
             self.streaks.insert(id.clone(), streak + 1);
             self.enqueue(id.clone());
@@ -158,7 +168,7 @@ impl Check for IntervalVariance {
 
     fn resume(&mut self, cx: &mut Cx, id: &LinkId) {
         let Some(view) = cx.view(id).filter(|view| view.verdict == Verdict::Pass) else { return };
-        let is_same_rule = view.figures.contains_key(CAP) == (rule(cx) == VarianceRule::Jitter);
+        let is_same_rule = view.figures.contains_key(CAP) == measures_jitter(&cx.net.env);
         match cx.best(id).filter(|_| is_same_rule) {
             Some(own) => self.yardstick.set(id, own),
             // The next link needs a B to be held to.
