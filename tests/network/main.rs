@@ -1,5 +1,6 @@
 //! The pipeline and the controller together: in memory on virtual time, except in `real`.
 
+mod approval;
 mod attacks;
 mod capture_formats;
 mod captures;
@@ -15,6 +16,7 @@ mod owners;
 mod papers;
 mod real;
 mod restarts;
+mod retiming;
 mod round_trip;
 mod rules;
 mod second_ways;

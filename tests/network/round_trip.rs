@@ -154,14 +154,14 @@ fn only_a_cabling_plan_stops_a_relay_as_fast_as_a_cable() {
     }
 }
 
-/// On real switches a relay through the network has been as little as 1.7 times a cable.
+/// On real switches a relay through the network takes three times as long as a cable, or more.
 #[test]
-fn a_link_may_be_a_third_slower_than_the_others_but_not_two_thirds_at_any_speed() {
-    for latency in [9, 18, 51, 210].map(Duration::from_micros) {
-        for (thirds, expected) in [(4, LinkState::Verified), (5, LinkState::Rejected)] {
+fn a_link_may_take_twice_as_long_as_the_others_but_not_three_times_at_any_speed() {
+    for latency in [9, 18, 51, 150].map(Duration::from_micros) {
+        for (times, expected) in [(2, LinkState::Verified), (3, LinkState::Rejected)] {
             let usual = Cable { latency, jitter: latency / 10, loss: 0.0 };
             let mut net = network("paper", Options { cable: usual, ..Options::default() }, |_| {});
-            let slower = Cable { latency: latency * thirds / 3, ..usual };
+            let slower = Cable { latency: latency * times, ..usual };
             net.plug(&port("s1:5"), &port("s3:5"), slower).unwrap();
             let judged =
                 |net: &mut Memory| Ok(net.link("s1:5").is_some_and(|it| it != LinkState::Vetting));

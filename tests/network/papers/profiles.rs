@@ -115,7 +115,10 @@ fn only_a_few_links_have_their_variance_measured_at_once() {
 
 #[test]
 fn a_verified_link_outlasts_a_controller_that_falls_behind() {
-    let mut net = under(Profile::Layered);
+    // The cable stands in for the controller's queue, which the round trip would not see.
+    let mut net =
+        paper_with(|config| _ = config.links.checks.insert(LinkCheck::RoundTrip, Use::Off));
+    net.run(SECOND);
     // A queue that grows until frames wait longer than `links.timeout`.
     for millis in (0..9000).step_by(500) {
         let cable = Cable { latency: millis * MILLISECOND, ..Cable::default() };

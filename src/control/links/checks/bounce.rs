@@ -16,9 +16,10 @@ use crate::control::{
 };
 
 pub const NAME: &str = "bounce";
+const LOST: &str = "it keeps being lost";
 const ARRIVALS: RangeInclusive<u8> = 10..=20;
 /// An overloaded controller sends a probe again that was only late, which also leaves the counters
-/// at odds. So an alert takes this many failures in a row, with pauses between.
+/// at odds. An alert for that takes this many failures in a row, with pauses between.
 const TRIES: u32 = 3;
 const PAUSE: Duration = Duration::from_secs(1);
 
@@ -41,7 +42,7 @@ fn fault(tally: &Tally, near: u8, far: u8) -> Option<&'static str> {
     if u32::from(far) > u32::from(near) + tally.sends || near > far.min(tally.asked - 1) {
         Some("something between them returns it")
     } else if far < tally.asked || tally.round_trips.len() < usize::from(tally.asked / 3) {
-        Some("it keeps being lost")
+        Some(LOST)
     } else {
         None
     }
@@ -64,7 +65,8 @@ impl Check for Bounce {
         let &Fate::Counted { ref tally, near, far } = fate else { return Duration::ZERO };
         let (from, fault) = (id.ends()[turn.origin], fault(tally, near, far));
         let failures = self.0.remove(id).unwrap_or(0) + 1;
-        if fault.is_some() && !cx.gates() && failures < TRIES {
+        let may_be_load = far > 0 && (tally.sends > 1 || fault == Some(LOST));
+        if fault.is_some() && may_be_load && !cx.gates() && failures < TRIES {
             self.0.insert(id.clone(), failures);
             return PAUSE * failures;
         }

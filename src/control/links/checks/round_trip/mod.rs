@@ -47,8 +47,8 @@ const REFERENCES: usize = 3;
 const PATIENCE: Duration = Duration::from_millis(100);
 /// How long to wait for a switch.
 const RETRY: Duration = Duration::from_secs(1);
-/// The time between a passed link's samples, in discovery intervals.
-const REST: std::ops::Range<f64> = 0.2..1.3;
+/// A link that has passed is timed once in each slot, at a random moment. In discovery intervals.
+const SLOT: f64 = 0.55;
 
 #[derive(Default)]
 pub struct RoundTrip {
@@ -85,6 +85,13 @@ pub(in crate::control::links) fn fastest(link: &Link) -> Option<f64> {
 pub fn inherited(micros: u32) -> Option<(String, CheckView)> {
     let evidence = format!("fastest is {micros} µs, as an earlier controller timed it");
     (micros != 0).then(|| (NAME.into(), view(Verdict::Pass, evidence, &[(FASTEST, micros.into())])))
+}
+
+/// The time until a random moment in the next slot.
+fn rest(cx: &mut Cx) -> Duration {
+    let slot = cx.config().links.interval.mul_f64(SLOT);
+    let gone = cx.net.env.since(SystemTime::UNIX_EPOCH).as_nanos() % slot.as_nanos().max(1);
+    slot - Duration::from_nanos_u128(gone) + slot.mul_f64(cx.net.env.rng.random())
 }
 
 impl RoundTrip {
@@ -132,8 +139,7 @@ impl RoundTrip {
             return self.sample(cx, id);
         }
         timing.in_burst = 0;
-        let rest = cx.net.env.rng.random_range(REST);
-        let wait = if goes_on { PAUSE } else { cx.config().links.interval.mul_f64(rest) };
+        let wait = if goes_on { PAUSE } else { rest(cx) };
         cx.wake_after(id.ends()[0], wait);
     }
 
@@ -194,7 +200,7 @@ impl RoundTrip {
                 self.note_fast(cx, id, micros, fastest, bound);
             }
             // Small gains are not worth a write to the store and to both switches.
-            if cx.best(id).is_none_or(|best| best.abs_diff(fastest) > best / 8) {
+            if cx.best(id).is_none_or(|best| best.abs_diff(fastest) > best / 4) {
                 cx.set_best(id, fastest);
             }
         }

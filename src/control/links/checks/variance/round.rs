@@ -106,15 +106,6 @@ impl Round {
             ("samples", samples.into()),
         ];
         figures.extend((self.rule == VarianceRule::Jitter).then(|| (CAP, cap(baseline).into())));
-        if let Ok(path) = std::env::var("SECAP_DUMP") {
-            use std::io::Write;
-            writeln!(
-                std::fs::OpenOptions::new().append(true).create(true).open(path).unwrap(),
-                "{}",
-                serde_json::json!(self.samples)
-            )
-            .unwrap();
-        }
         let passed = a.0 == Variance::Pass && b.0 == Variance::Pass;
         Some(view(if passed { Verdict::Pass } else { Verdict::Fail }, evidence, &figures))
     }
