@@ -152,7 +152,7 @@ fn a_link_let_in_by_the_first_bound_leaves_when_the_network_tightens_it() {
 
 #[test]
 fn neither_one_short_cable_nor_links_that_are_down_set_the_bound() {
-    let ends = ["s1:2", "s2:3", "s3:3", "s4:3"];
+    let ends = ["s1:3", "s2:3", "s3:3", "s4:3"];
     for short in [1, 2] {
         let mut topology: Topology = "linear,5".parse().unwrap();
         topology.unplugged = ends.map(port).into();

@@ -156,6 +156,9 @@ fn rule_7_a_failed_link_backs_off_through_flaps_and_restarts() {
 #[test]
 fn rule_8_floods_cost_the_controller_little() {
     let mut net = paper_with(declare("ports: {s3:1: {mode: multi-host}}"));
+    // One of these probes more or less would outweigh a flood.
+    net.reconfigure(|config| config.links.stealth.interval = Some(10_000 * SECOND));
+    net.run(3 * SECOND);
     let hello = next_hello(&mut net, "x1");
     net.verdict("s1:4", &to_h3(mac(9), "10.0.0.9"));
     let mut cost = |at: &str, frame: &dyn Fn(u16) -> Option<Vec<u8>>| {

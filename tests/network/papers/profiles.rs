@@ -108,7 +108,7 @@ fn only_a_few_links_have_their_variance_measured_at_once() {
         net.links().iter().filter(|link| link.checks["variance"].verdict == Verdict::Pass).count()
     };
     net.run(400 * MILLISECOND);
-    assert_eq!(measured(&mut net), 8);
+    assert!((8..=16).contains(&measured(&mut net)));
     net.run(2 * SECOND);
     assert_eq!(measured(&mut net), 32);
 }

@@ -100,7 +100,10 @@ fn no_host_sees_a_probe() {
 
 #[test]
 fn a_probe_that_comes_too_late_is_not_taken_for_a_host() {
-    let mut net = network("linear,5", Options::default(), |_| {});
+    let mut net = network("linear,5", Options::default(), |config| {
+        // It would take the slow link out of use.
+        config.links.checks.insert(LinkCheck::RoundTrip, Use::Off);
+    });
     net.greet();
     net.run(5 * SECOND);
     let slow = Cable { latency: 500 * MILLISECOND, ..Cable::default() };

@@ -116,7 +116,7 @@ impl RoundTrip {
         let patience = match self.timed.get(id) {
             // An answer that is merely late must not count against a link that is in use.
             Some(Timing { phase: Phase::Watch(_), losses, .. }) => {
-                (PATIENCE * (4 << losses.min(&8))).min(cx.config().links.timeout / 2).max(PATIENCE)
+                (PATIENCE * (4 << (losses % 4))).min(cx.config().links.timeout / 2).max(PATIENCE)
             }
             _ => PATIENCE,
         };
@@ -200,7 +200,7 @@ impl RoundTrip {
                 self.note_fast(cx, id, micros, fastest, bound);
             }
             // Small gains are not worth a write to the store and to both switches.
-            if cx.best(id).is_none_or(|best| best.abs_diff(fastest) > best / 4) {
+            if cx.best(id).is_some_and(|best| best.abs_diff(fastest) > best / 4) {
                 cx.set_best(id, fastest);
             }
         }
@@ -266,6 +266,9 @@ impl Check for RoundTrip {
 
     fn resume(&mut self, cx: &mut Cx, id: &LinkId) {
         let Some(fastest) = cx.links.get(id).and_then(fastest) else { return };
+        if cx.best(id).is_none() {
+            cx.set_best(id, fastest as u64);
+        }
         let fastest = self.yardstick.get(id).unwrap_or(fastest as u64);
         self.count_towards_bound(cx, id, fastest);
         self.begin(cx, id, Phase::Watch(Watch::after_gap(&cx.net.env, fastest)));
