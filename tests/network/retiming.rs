@@ -199,7 +199,11 @@ fn a_link_that_loses_most_frames_or_is_often_slow_stays() {
         let mut net = seeded(4);
         net.set_cable(&port("s1:2"), loaded).unwrap();
         net.run(120 * SECOND);
-        assert!(!net.said("link_down") && !net.said("link_rejected"), "{loaded:?}");
+        let lost = net
+            .take_events()
+            .into_iter()
+            .find(|event| event.kind.starts_with("link_d") || event.kind == "link_rejected");
+        assert_eq!(lost, None, "{loaded:?}");
     }
 }
 

@@ -101,9 +101,9 @@ impl Link {
         self.heard.iter().all(Option::is_some)
     }
 
-    /// Whether each end's last discovery frame has arrived, or may still.
+    /// Whether each end's last discovery frame has arrived.
     pub fn loses_nothing(&self) -> bool {
-        self.heard.iter().all(|heard| heard.is_some_and(|heard| heard.missed <= 1))
+        self.heard.iter().all(|heard| heard.is_some_and(|heard| heard.missed == 0))
     }
 }
 
