@@ -160,6 +160,13 @@ fn explain_hangup(error: Error, target: &Target) -> Error {
     Error::new(ErrorKind::Tls, message).help(help)
 }
 
+impl Target {
+    /// How to reach any gRPC server at this address, with these TLS files.
+    pub(crate) fn endpoint(&self) -> Result<Endpoint, Error> {
+        endpoint(self)
+    }
+}
+
 fn endpoint(target: &Target) -> Result<Endpoint, Error> {
     let scheme = if target.tls.is_some() { "https" } else { "http" };
     let endpoint = Endpoint::from_shared(format!("{scheme}://{}", target.address))

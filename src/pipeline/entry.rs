@@ -15,7 +15,7 @@ use crate::{
 };
 
 /// A place in a switch that holds one thing.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Slot {
     Session(u32),
     Group(u32),
@@ -31,7 +31,7 @@ pub enum Slot {
     },
 }
 
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub enum Content {
     /// Ports with their instance numbers, in order.
     Copies(Vec<(PortNo, u16)>),

@@ -1,6 +1,9 @@
 //! The names, numbers and widths of `secap.p4`, generated from its P4Info and `contract.p4`.
 
-use std::cmp::Ordering;
+use std::{
+    cmp::Ordering,
+    hash::{Hash, Hasher},
+};
 
 /// A table whose keys are all exact, except that the last may be a prefix.
 #[derive(Debug, Eq)]
@@ -14,6 +17,12 @@ pub struct Table {
 impl PartialEq for Table {
     fn eq(&self, other: &Self) -> bool {
         self.id == other.id
+    }
+}
+
+impl Hash for Table {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.id.hash(state);
     }
 }
 
