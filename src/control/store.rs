@@ -13,6 +13,10 @@ pub struct Store {
     /// By kind, then key. Only a value that differs from this is written.
     held: BTreeMap<String, BTreeMap<String, Value>>,
     unsaved: Vec<Record>,
+    /// How many saves have been taken.
+    taken: u64,
+    /// How many of them are safe, where whatever runs the controller tells.
+    stored: Option<u64>,
 }
 
 impl Store {
@@ -68,6 +72,20 @@ impl Store {
     }
 
     pub fn take_unsaved(&mut self) -> Vec<Record> {
+        self.taken = self.saves();
         mem::take(&mut self.unsaved)
+    }
+
+    /// The number of saves that every change so far is among.
+    pub fn saves(&self) -> u64 {
+        self.taken + u64::from(!self.unsaved.is_empty())
+    }
+
+    pub fn note_stored(&mut self, saves: u64) {
+        self.stored = Some(saves);
+    }
+
+    pub fn holds(&self, saves: u64) -> bool {
+        self.stored.is_none_or(|stored| stored >= saves)
     }
 }

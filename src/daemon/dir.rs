@@ -19,11 +19,13 @@ use crate::control::io::Key;
 
 pub const SOCKET: &str = "api.sock";
 pub const STORE: &str = "store.db";
+/// Says that the store is a copy of the one in etcd.
+pub const COPY_MARK: &str = "store.etcd";
 const KEY: &str = "key";
 const LOCK: &str = "controller.lock";
 
 /// Every file that a controller keeps in its state directory.
-pub const FILES: &[&str] = &[SOCKET, STORE, "store.db-wal", "store.db-shm", KEY, LOCK];
+pub const FILES: &[&str] = &[SOCKET, STORE, "store.db-wal", "store.db-shm", COPY_MARK, KEY, LOCK];
 
 /// How long a controller that was just killed may take to let go of the lock.
 const LOCK_PATIENCE: Duration = Duration::from_secs(1);
@@ -67,9 +69,21 @@ pub fn key(dir: &Path) -> Result<Key> {
     if let Some(key) = read_key(dir)? {
         return Ok(key);
     }
-    let key: [u8; 32] = rand::random();
-    create(&dir.join(KEY), |draft| Ok(fs::write(draft, hex::encode(key) + "\n")?))?;
-    Ok(Key(key))
+    let key = Key(rand::random());
+    replace_key(dir, &key)?;
+    Ok(key)
+}
+
+/// Makes this the directory's key.
+pub fn replace_key(dir: &Path, key: &Key) -> Result<()> {
+    let path = dir.join(KEY);
+    match read_key(dir)? {
+        Some(old) if old.0 == key.0 => return Ok(()),
+        Some(_) => fs::remove_file(&path)
+            .with_context(|| format!("cannot replace the key {}", path.display()))?,
+        None => {}
+    }
+    create(&path, |draft| Ok(fs::write(draft, hex::encode(key.0) + "\n")?))
 }
 
 pub fn read_key(dir: &Path) -> Result<Option<Key>> {

@@ -4,6 +4,8 @@
 //! split a network. A primary bids its term, which is the time it took over. A standby bids term 0,
 //! which cannot unseat a primary, and takes over when no switch has one.
 //! A client that is not SECAP decides nothing: it has a switch only while its bid is the higher.
+//!
+//! With etcd, that appoints the primary and gives it its term. The switches can then only dismiss it.
 
 use std::{
     collections::BTreeMap,
@@ -16,8 +18,12 @@ use crate::{config::SwitchName, p4rt::Standing};
 /// Longer than a primary takes to return to a restarted switch.
 const GRACE: Duration = Duration::from_millis(1500);
 
+/// etcd's terms only rise, so one that followed a higher bid than this would soon run out.
+const HIGHEST_FOLLOWED: u64 = u64::MAX / 2;
+
 pub struct Election {
     ticket: Ticket,
+    is_by_appointment: bool,
     /// A controller started as primary outbids a rival once, in case its clock is behind.
     may_outbid: bool,
     highest_term: u64,
@@ -30,6 +36,7 @@ impl Election {
     pub fn new(standby: bool, now: SystemTime) -> Self {
         let mut election = Self {
             ticket: Ticket::new_standby(),
+            is_by_appointment: false,
             may_outbid: !standby,
             highest_term: 0,
             held: BTreeMap::new(),
@@ -41,6 +48,15 @@ impl Election {
         election
     }
 
+    /// A standby that takes over only through [`begin_term`](Self::begin_term).
+    pub fn by_appointment(now: SystemTime) -> Self {
+        Self { is_by_appointment: true, ..Self::new(true, now) }
+    }
+
+    pub fn highest_term(&self) -> u64 {
+        self.highest_term
+    }
+
     pub fn ticket(&self) -> Ticket {
         self.ticket
     }
@@ -50,8 +66,13 @@ impl Election {
         if ticket != self.ticket {
             return;
         }
-        let is_foreign =
-            matches!(answer, Standing::Backup { primary } if Bidder::of(primary) == Bidder::Other);
+        let is_foreign = match answer {
+            Standing::Backup { primary } => Bidder::of(primary) == Bidder::Other,
+            Standing::Vacant { highest } => {
+                self.is_by_appointment && Ticket::of(highest).term > HIGHEST_FOLLOWED
+            }
+            Standing::Primary => false,
+        };
         if let Standing::Backup { primary: id } | Standing::Vacant { highest: id } = answer
             && !is_foreign
         {
@@ -67,7 +88,7 @@ impl Election {
             Standing::Primary => {}
             // Outbidding a client that may do the same would never end.
             _ if is_foreign => {}
-            _ if held && !may_outbid => self.begin_term(0),
+            _ if self.is_by_appointment || (held && !may_outbid) => self.begin_term(0),
             // Stratum keeps the seat empty until somebody beats the highest bid it ever saw.
             _ => self.take_over(now),
         }
@@ -80,7 +101,7 @@ impl Election {
     }
 
     pub fn deadline(&self) -> Option<SystemTime> {
-        Some(self.vacant_since? + GRACE)
+        Some(self.vacant_since.filter(|_| !self.is_by_appointment)? + GRACE)
     }
 
     pub fn tick(&mut self, now: SystemTime) {
@@ -98,7 +119,8 @@ impl Election {
         self.begin_term(term_at(now).max(self.highest_term.saturating_add(1)));
     }
 
-    fn begin_term(&mut self, term: u64) {
+    /// 0 for a standby.
+    pub fn begin_term(&mut self, term: u64) {
         self.ticket.term = term;
         self.held.clear();
         self.vacant_since = None;
@@ -166,6 +188,20 @@ mod tests {
         assert_eq!(election.ticket(), ticket);
         hear(&mut election, "s1", Standing::Vacant { highest: 1 << 120 }, 14);
         assert!(election.ticket().bid() > 1 << 120);
+    }
+
+    #[test]
+    fn an_appointed_primary_never_takes_over_by_itself_and_yields_to_any_higher_term() {
+        let mut election = Election::by_appointment(at(1));
+        hear(&mut election, "s1", Standing::Primary, 1);
+        assert!(!is_primary_at(&mut election, 60));
+        let later = rival(false, 900);
+        for answer in [Standing::Backup { primary: later }, Standing::Vacant { highest: later }] {
+            election.begin_term(term_at(at(60)));
+            hear(&mut election, "s1", answer, 61);
+            assert!(!is_primary_at(&mut election, 90));
+            assert_eq!(election.highest_term(), Ticket::of(later).term);
+        }
     }
 
     #[test]

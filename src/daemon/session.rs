@@ -19,7 +19,7 @@ use super::{
     bid::{Bidder, Ticket, other_client},
 };
 use crate::{
-    config::{CPU_PORT, Config, PortNo, SwitchConfig, SwitchName},
+    config::{CPU_PORT, Config, PortNo, SwitchConfig, SwitchName, TlsConfig},
     control::{api::Refusal, io::Input},
     p4rt::{
         self, Client, ErrorKind, PortStatus, PortWatch, Standing, Target, Tls, Writer,
@@ -67,13 +67,13 @@ pub struct Outbox {
 }
 
 pub fn target(config: &Config, switch: &SwitchConfig) -> Target {
-    let tls = config.tls_for(switch).cloned().map(|tls| Tls {
-        ca: tls.ca,
-        certificate: tls.cert,
-        key: tls.key,
-        server_name: tls.server_name,
-    });
+    let tls = config.tls_for(switch).map(tls_files);
     Target { address: switch.address.clone(), device_id: switch.device_id, tls }
+}
+
+pub fn tls_files(tls: &TlsConfig) -> Tls {
+    let TlsConfig { ca, cert, key, server_name } = tls.clone();
+    Tls { ca, certificate: cert, key, server_name }
 }
 
 fn fault(kind: ErrorKind, message: &str) -> p4rt::Error {

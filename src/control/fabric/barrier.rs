@@ -32,26 +32,32 @@ pub struct Barrier {
     /// Whether to wait a little for the others too.
     everywhere: bool,
     since: SystemTime,
+    /// How many saves the store must hold, once the records of this decision have been derived.
+    saves: Option<u64>,
     then: Then,
 }
 
 impl Fabric {
     pub fn once_written_to(&mut self, env: &Env, home: &SwitchName, then: Then) {
         let home = Some(home.clone());
-        self.barriers.push(Barrier { home, everywhere: false, since: env.now, then });
+        self.barriers.push(Barrier { home, everywhere: false, since: env.now, saves: None, then });
     }
 
     pub fn once_written_everywhere(&mut self, env: &Env, home: Option<&SwitchName>, then: Then) {
         let home = home.cloned();
-        self.barriers.push(Barrier { home, everywhere: true, since: env.now, then });
+        self.barriers.push(Barrier { home, everywhere: true, since: env.now, saves: None, then });
     }
 
     pub(super) fn release_barriers(&mut self, env: &Env) {
         self.timers.cancel(&Timer::Barriers);
-        for barrier in mem::take(&mut self.barriers) {
+        for mut barrier in mem::take(&mut self.barriers) {
+            // A host must not be told what the next primary would not know.
+            let saves = *barrier.saves.get_or_insert(env.store.saves());
+            let is_unstored = matches!(barrier.then, Then::Deliver(..)) && !env.store.holds(saves);
             let late = barrier.home.clone().filter(|home| self.unsettled.contains(home));
             let until = match late {
                 Some(_) => barrier.since + LIMIT,
+                None if is_unstored => barrier.since + LIMIT,
                 None if barrier.everywhere && !self.unsettled.is_empty() => {
                     barrier.since + PATIENCE
                 }
@@ -60,7 +66,7 @@ impl Fabric {
             if until > env.now {
                 self.timers.advance(Timer::Barriers, until);
                 self.barriers.push(barrier);
-            } else {
+            } else if !is_unstored {
                 self.release(barrier.then, late);
             }
         }

@@ -2,6 +2,7 @@
 //! what it does hold, and writes the difference.
 
 mod barrier;
+mod catalogue;
 mod channel;
 mod mirror;
 mod sync;
@@ -16,7 +17,7 @@ use std::{
 
 use sha2::{Digest, Sha256};
 
-pub use self::{barrier::Then, channel::Purpose, sync::Reading};
+pub use self::{barrier::Then, channel::Purpose, mirror::Held, sync::Reading};
 use crate::{
     config::{PortId, PortNo, SwitchName},
     control::{
@@ -27,7 +28,7 @@ use crate::{
         timers::Timers,
     },
     p4rt::v1::PacketOut,
-    pipeline::{self, Content, Entry, Slot, tables},
+    pipeline::{self, Entry, tables},
     wire::MacAddr,
 };
 
@@ -56,6 +57,7 @@ pub enum News {
 #[derive(Default)]
 pub struct Fabric {
     switches: BTreeMap<SwitchName, Switch>,
+    catalogue: catalogue::Catalogue,
     by_chassis: BTreeMap<MacAddr, SwitchName>,
     channels: BTreeMap<PortId, channel::Channel>,
     /// Connected switches that do not yet hold all that we intend.
@@ -119,7 +121,9 @@ impl Fabric {
     pub fn configure(&mut self, env: &Env) {
         for name in self.names().filter(|name| !env.config.switches.contains_key(name)) {
             self.end_session(&name);
-            self.switches.remove(&name);
+            if let Some(switch) = self.switches.remove(&name) {
+                switch.mirror.close(&mut self.catalogue);
+            }
         }
         for name in env.config.switches.keys() {
             self.switches.entry(name.clone()).or_default();
@@ -189,14 +193,14 @@ impl Fabric {
     }
 
     /// What a switch holds, if its tables have been read in this session.
-    pub fn held(&self, name: &SwitchName) -> Option<&BTreeMap<Slot, Content>> {
+    pub fn held(&self, name: &SwitchName) -> Option<Held<'_>> {
         self.session(name).filter(|session| session.tables_known)?;
-        Some(self.switches.get(name)?.mirror.held())
+        Some(self.switches.get(name)?.mirror.held(&self.catalogue))
     }
 
     pub fn intend(&mut self, name: &SwitchName, entries: impl IntoIterator<Item = Entry>) {
         let Some(switch) = self.switches.get_mut(name) else { return };
-        let changes = entries.into_iter().map(|entry| switch.mirror.intend(entry));
+        let changes = entries.into_iter().map(|entry| switch.mirror.intend(&mut self.catalogue, entry));
         if changes.filter(|&changed| changed).count() > 0 {
             self.stale.insert(name.clone());
         }
@@ -238,7 +242,7 @@ impl Fabric {
         if switch.session.take().is_none() {
             return;
         }
-        switch.mirror.forget();
+        switch.mirror.forget(&mut self.catalogue);
         self.news.push_back(News::ReachChanged);
         self.unsettled.remove(name);
         self.reads.retain(|_, (switch, _)| switch != name);

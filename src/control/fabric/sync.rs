@@ -80,7 +80,7 @@ impl Fabric {
             return;
         };
         let drifted =
-            mirror.replace_held(held).filter(|_| session.tables_known && !session.mending);
+            mirror.replace_held(&mut self.catalogue, held).filter(|_| session.tables_known && !session.mending);
         if !mem::take(&mut session.mending) {
             session.failures = 0;
         }
@@ -101,7 +101,7 @@ impl Fabric {
             return;
         };
         self.stale.insert(name.clone());
-        match mirror.acknowledge(failed) {
+        match mirror.acknowledge(&mut self.catalogue, failed) {
             Some((slot, cause)) => {
                 self.retry_later(env, name, format!("{name} refused {slot}: {cause}"));
             }
@@ -143,7 +143,7 @@ impl Fabric {
             // Its answer marks the switch as stale again.
         } else if session.tables == Tables::ToRead {
             session.tables = Tables::Reading;
-            let entities = mirror.reads();
+            let entities = mirror.reads(&self.catalogue);
             self.read(name, entities, None);
         } else if session.tables == Tables::Trusted
             && session.has_been_read()
@@ -154,7 +154,7 @@ impl Fabric {
             let held_back = |slot: &Slot| {
                 tables::role_slot(slot).is_some_and(|it| hold_all || session.locking.contains(&it))
             };
-            let updates = mirror.next_write(held_back);
+            let updates = mirror.next_write(&mut self.catalogue, held_back);
             if !updates.is_empty() {
                 self.commands.push(Command::Write { switch: name.clone(), updates });
             }

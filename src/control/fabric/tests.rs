@@ -31,7 +31,7 @@ fn nothing_is_written_until_every_switch_is_read_or_the_wait_is_over() {
     let (mut net, s1) = (net(""), port("s1:1").switch);
     net.fabric.connected(&net.env, &s1);
     settle(&mut net);
-    assert_eq!(net.fabric.held(&s1).map(BTreeMap::len), Some(0));
+    assert_eq!(net.fabric.held(&s1).map(|held| held.iter().count()), Some(0));
     net.env.now += GATHERING;
     settle(&mut net);
     assert_eq!(net.fabric.take_news(), Some(News::Ready(s1)));
@@ -63,5 +63,24 @@ fn a_barrier_opens_with_the_write_or_names_the_switch_that_is_late() {
         writes(&mut net);
         let late = is_late.then_some(s1);
         assert_eq!(net.fabric.take_news(), Some(News::Confirmed { request: 7, late }));
+    }
+}
+
+#[test]
+fn with_a_shared_store_a_frame_waits_for_the_records_before_it() {
+    for is_stored in [true, false] {
+        let (mut net, id) = (connected_net(""), port("s1:1"));
+        net.env.store.note_stored(0);
+        net.env.store.save("lease", &id, Some(1));
+        net.fabric.once_written_to(&net.env, &id.switch, Then::Deliver(id.clone(), vec![7]));
+        assert!(settle(&mut net).is_empty());
+        net.env.store.take_unsaved();
+        assert!(settle(&mut net).is_empty());
+        if !is_stored {
+            net.env.now += 8 * SECOND;
+            assert!(settle(&mut net).is_empty());
+        }
+        net.env.store.note_stored(1);
+        assert_eq!(settle(&mut net).len(), usize::from(is_stored));
     }
 }
