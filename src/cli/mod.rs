@@ -11,6 +11,7 @@ mod replay;
 mod run;
 mod show;
 
+mod store;
 mod suggest;
 mod switch;
 mod testbed;
@@ -57,6 +58,8 @@ enum Command {
     Change(change::Command),
     #[command(flatten)]
     Suggest(suggest::Command),
+    #[command(flatten)]
+    Store(store::Command),
     #[command(flatten)]
     Manual(manual::Command),
     #[command(flatten)]
@@ -122,6 +125,7 @@ pub fn main() -> ExitCode {
         Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
         Command::Suggest(command) => command.run(&global),
+        Command::Store(command) => command.run(&global),
         Command::Attack(command) => command.run(&global),
         Command::Eval(command) => command.run(&global),
         Command::Replay(command) => command.run(&global),

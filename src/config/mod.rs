@@ -11,6 +11,7 @@ mod port_keys;
 mod port_set;
 mod service;
 mod settings;
+mod store;
 mod switch;
 #[cfg(test)]
 mod tests;
@@ -32,6 +33,7 @@ pub use policy::*;
 pub use port_set::PortSet;
 pub use service::*;
 pub use settings::Settings;
+pub use store::{EtcdConfig, StoreConfig};
 pub use switch::*;
 pub use validate::Invalid;
 pub use vetting::{Admit, PortHistory, VarianceRule, Vetting};

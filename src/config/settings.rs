@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Document, EdgeConfig, FileError, Invalid, written::Written};
+use super::{Config, Document, EdgeConfig, FileError, Invalid, StoreConfig, written::Written};
 
 const MOST_STORM: u32 = 10_000_000;
 /// Each of a group's addresses takes rows at each of its ports.
@@ -16,6 +16,7 @@ const LARGEST_GROUP: usize = 64;
 pub struct Settings {
     pub config: Config,
     pub edge: EdgeConfig,
+    pub store: StoreConfig,
 }
 
 impl From<Config> for Settings {
@@ -26,7 +27,7 @@ impl From<Config> for Settings {
 
 impl Settings {
     pub fn new(config: Config, edge: EdgeConfig) -> Self {
-        Self { config, edge }
+        Self { config, edge, store: StoreConfig::default() }
     }
 
     /// Reads and validates a configuration file.
@@ -36,12 +37,14 @@ impl Settings {
         Config::check_keys(&document)?;
         settings.validate().map_err(|invalid| document.locate(invalid))?;
         settings.config.resolve_paths(file);
+        settings.store.resolve_paths(file);
         Ok(settings)
     }
 
     /// Finds the first value that cannot work.
     pub fn validate(&self) -> Result<(), Invalid> {
         self.config.validate()?;
+        self.store.validate()?;
         let edge = &self.edge;
         edge.switches
             .keys()
@@ -113,7 +116,7 @@ mod tests {
         );
         let written = serde_saphyr::to_string(&settings).unwrap();
         assert_eq!(serde_saphyr::from_str::<Settings>(&written).unwrap(), settings);
-        let Settings { config, edge } = &mut settings;
+        let Settings { config, edge, .. } = &mut settings;
         assert!(edge.cover(config, &"s1:9".parse().unwrap()));
         let seen = config.ports.iter().map(|(id, port)| {
             format!(

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::{
     AuditConfig, Config, DhcpConfig, EdgeConfig, EdgePort, EventsConfig, HostsConfig, HttpConfig,
     MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig,
-    SwitchConfig, SwitchName, Transport, Trust, keywords,
+    StoreConfig, SwitchConfig, SwitchName, Transport, Trust, keywords,
     lists::{self, HostAddress, List},
     port_keys,
     vetting::WrittenLinks,
@@ -42,6 +42,8 @@ pub struct Written {
     audit: AuditConfig,
     http: HttpConfig,
     events: EventsConfig,
+    #[serde(skip_serializing_if = "StoreConfig::is_default")]
+    store: StoreConfig,
 }
 
 /// Every key is optional, so that a narrower key under `ports` can overrule a wider one.
@@ -152,7 +154,7 @@ impl Port {
 }
 
 impl From<Settings> for Written {
-    fn from(Settings { mut config, edge }: Settings) -> Self {
+    fn from(Settings { mut config, edge, store }: Settings) -> Self {
         let EdgeConfig { enforce, replace, slaac, storm, vetting, ports: mut edge_ports, switches } =
             edge;
         edge_ports.keys().for_each(|id| _ = config.ports.entry(id.clone()).or_default());
@@ -182,6 +184,7 @@ impl From<Settings> for Written {
             audit: config.audit,
             http: config.http,
             events: config.events,
+            store,
         }
     }
 }
@@ -232,6 +235,6 @@ impl TryFrom<Written> for Settings {
         for (name, switch) in config.switches.clone() {
             switch.ports.iter().for_each(|&number| _ = edge.cover(&mut config, &name.port(number)));
         }
-        Ok(Self { config, edge })
+        Ok(Self { config, edge, store: written.store })
     }
 }

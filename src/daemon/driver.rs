@@ -1,5 +1,7 @@
 //! Feeds the controller and carries out its commands. Nothing here waits on a switch or the disk.
 
+mod succession;
+
 use std::{
     collections::{BTreeMap, HashMap},
     sync::Arc,
@@ -16,6 +18,7 @@ use tokio::{
 };
 use tokio_stream::wrappers::ReceiverStream;
 
+use self::succession::Succession;
 use super::{
     Counters,
     bid::Ticket,
@@ -83,6 +86,8 @@ pub struct Driver {
     controller: Controller,
     clock: Clock,
     election: Election,
+    /// Present where the store is in etcd.
+    succession: Option<Succession>,
     ticket: watch::Sender<Ticket>,
     switches: BTreeMap<SwitchName, Switch>,
     /// Takes from each switch in turn, so that a busy one delays no other.
@@ -107,6 +112,7 @@ impl Driver {
             clock,
             ticket: watch::Sender::new(election.ticket()),
             election,
+            succession: None,
             switches: BTreeMap::new(),
             reports: SelectAll::new(),
             repliers: HashMap::new(),
@@ -120,11 +126,13 @@ impl Driver {
         self.ticket.subscribe()
     }
 
-    pub async fn run(mut self, config: &Config, mut calls: mpsc::Receiver<Call>) {
+    /// Ends only if a store that etcd hands over cannot be used.
+    pub async fn run(mut self, config: &Config, mut calls: mpsc::Receiver<Call>) -> anyhow::Result<()> {
         self.open_sessions(config);
         loop {
             let now = self.clock.now();
             self.election.tick(now);
+            self.check_tenure();
             self.announce_ticket();
             if self.controller.deadline().is_some_and(|deadline| deadline <= now) {
                 self.handle(Input::Timer);
@@ -135,6 +143,7 @@ impl Driver {
             let pause = deadlines.into_iter().flatten().min().map_or(Duration::MAX, |deadline| {
                 deadline.duration_since(self.clock.now()).unwrap_or_default()
             });
+            let pause = self.succession.as_ref().map_or(pause, |it| it.shorten(pause));
             tokio::select! {
                 Some(first) = self.reports.next() => {
                     self.take_report(first);
@@ -143,7 +152,11 @@ impl Driver {
                         self.take_report(next);
                     }
                 }
-                Some(call) = calls.recv() => self.take_call(call),
+                Some(call) = calls.recv() => {
+                    self.catch_up()?;
+                    self.take_call(call);
+                }
+                Some(news) = succession::next_news(&mut self.succession) => self.take_news(news)?,
                 () = tokio::time::sleep(pause) => {}
             }
         }
@@ -161,6 +174,7 @@ impl Driver {
         self.ticket.send_replace(new);
         self.switches.values_mut().for_each(|switch| switch.outbox = None);
         let (kind, message) = match (old.is_primary(), new.is_primary()) {
+            _ if self.succession.is_some() => return,
             (false, true) => ("promoted", "no switch has a primary controller: taking over"),
             (true, false) => ("demoted", "another controller took over: standing by"),
             _ => return,
@@ -179,6 +193,9 @@ impl Driver {
                 self.close_sessions(&settings.config);
                 self.open_sessions(&settings.config);
                 self.journal.keep_events(settings.config.events.keep);
+                if let Some(succession) = &mut self.succession {
+                    succession.settings = (*settings).clone();
+                }
                 self.controller.apply(*settings, self.clock.now());
                 let _ = done.send(());
             }
@@ -207,6 +224,8 @@ impl Driver {
             }
             Report::Packet(packet, _place) => self.handle(Input::PacketIn { switch: name, packet }),
             Report::Ports(listed) => switch.ports.listed = listed,
+            // A shared store has all that a rival did.
+            Report::Rival if self.succession.is_some() => {}
             Report::Rival => self.mark_overtaken(&name),
             Report::Input(input) => self.handle(input),
             Report::Warning(message) => {
@@ -257,7 +276,7 @@ impl Driver {
                     }
                 }
                 Output::Event(event) => self.journal.log(event),
-                Output::Command(Command::Save(records)) => self.journal.save(records),
+                Output::Command(Command::Save(records)) => self.save(records),
                 Output::Command(Command::Reply { .. } | Command::Event(_)) => {}
             }
         }

@@ -51,6 +51,8 @@ pub struct Journal {
 #[derive(Default)]
 struct State {
     unsaved: Changes,
+    /// Whether `unsaved` is to replace every record.
+    replaces: bool,
     recent: VecDeque<LoggedDetail>,
     waiters: Vec<oneshot::Sender<Result<(), String>>>,
     /// Why the last commit failed.
@@ -107,6 +109,12 @@ impl Journal {
     pub fn save(&self, records: Vec<Record>) {
         let changes = records.into_iter().map(|Record { kind, key, value }| ((kind, key), value));
         self.change(|state| state.unsaved.extend(changes));
+    }
+
+    /// Has the store hold these records and no others.
+    pub fn replace(&self, records: Vec<Record>) {
+        let changes = records.into_iter().map(|Record { kind, key, value }| ((kind, key), value));
+        self.change(|state| (state.unsaved, state.replaces) = (changes.collect(), true));
     }
 
     pub fn log(&self, event: impl Into<EventDetail>) {
@@ -173,20 +181,22 @@ impl Journal {
                 self.wake.wait_while_for(&mut state, idle, RETRY);
             } else {
                 self.wake.wait_while(&mut state, |state| {
-                    idle(state) && state.unsaved.is_empty() && self.newest() == saved
+                    idle(state) && state.unsaved.is_empty() && !state.replaces && self.newest() == saved
                 });
             }
             let (changes, waiters) = (mem::take(&mut state.unsaved), mem::take(&mut state.waiters));
             let events: Vec<LoggedDetail> = state.recent_after(saved).collect();
-            let (keep, closing) = (state.keep, state.closing);
+            let (keep, closing, replaces) = (state.keep, state.closing, mem::take(&mut state.replaces));
             let outcome = MutexGuard::unlocked(&mut state, || {
-                store.commit(&changes, &events, keep).map_err(|error| error.to_string())
+                let commit = if replaces { Store::replace } else { Store::commit };
+                commit(&mut store, &changes, &events, keep).map_err(|error| error.to_string())
             });
 
             let answer = if changes.is_empty() { Ok(()) } else { outcome.clone() };
             if outcome.is_ok() {
                 saved = events.last().map_or(saved, |logged| logged.id);
-            } else {
+            } else if !state.replaces {
+                state.replaces = replaces;
                 let newer = mem::replace(&mut state.unsaved, changes);
                 state.unsaved.extend(newer);
             }

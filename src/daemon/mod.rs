@@ -5,6 +5,7 @@ pub(crate) mod bid;
 mod dir;
 mod driver;
 mod election;
+mod etcd;
 mod http;
 mod journal;
 mod metrics;
@@ -32,6 +33,8 @@ use tokio::{
 pub use api::Client;
 pub use dir::FILES;
 use driver::{Clock, Driver};
+use etcd::Etcd;
+pub use etcd::{move_from_etcd, move_to_etcd};
 pub use http::listen;
 use journal::{Journal, notice};
 use metrics::Counters;
@@ -54,7 +57,8 @@ const STOPPED: &str = "stopped";
 pub struct Options {
     pub config_file: PathBuf,
     pub state_dir: PathBuf,
-    /// Wait until no other controller is primary, instead of taking over.
+    /// Wait until no other controller is primary, instead of taking over. With etcd, every
+    /// controller does.
     pub standby: bool,
     /// Where to serve HTTP, in place of the configured address.
     pub http_listener: Option<TcpListener>,
@@ -69,6 +73,10 @@ pub fn run(options: Options) -> Result<()> {
     let key = dir::key(&options.state_dir)?;
     let path = options.state_dir.join(dir::STORE);
     let (store, saved) = Store::open(&path)?;
+    let was_copy = match settings.store.etcd {
+        Some(_) => etcd::require_copy_or_empty(&options.state_dir, &saved.records).map(|()| false),
+        None => etcd::leave_copy(&options.state_dir),
+    }?;
     // Each switch takes a connection, and the usual soft limit is only 1024.
     let _ = getrlimit(RLIMIT_NOFILE).and_then(|(_, hard)| setrlimit(RLIMIT_NOFILE, hard, hard));
     let clock = Clock::start();
@@ -82,6 +90,10 @@ pub fn run(options: Options) -> Result<()> {
     .with_context(|| format!("cannot start from {}", path.display()))?;
     let (journal, _writer) =
         Journal::start(&path, store, saved.last_event, settings.config.events.keep)?;
+    if was_copy {
+        let message = "`store.etcd` is not set, so the last copy of etcd's records is now the store";
+        journal.log(notice(Severity::Warning, "store_left_etcd", message));
+    }
 
     // The controller has this thread to itself; the workers only move bytes.
     let workers = std::thread::available_parallelism().map_or(1, |cores| cores.get().min(4));
@@ -126,7 +138,7 @@ pub(crate) fn stored_records(state_dir: &Path) -> Result<Vec<Record>> {
 async fn serve(
     options: Options,
     settings: &Settings,
-    driver: Driver,
+    mut driver: Driver,
     journal: Arc<Journal>,
     counters: Arc<Counters>,
 ) -> Result<()> {
@@ -139,8 +151,16 @@ async fn serve(
     let config = &settings.config;
     let web = http::Server::bind(&config.http, options.http_listener)?;
     let (calls, call_queue) = mpsc::channel(CALL_QUEUE);
+    let listener = api::bind(&options.state_dir)?;
+    let etcd = settings.store.etcd.as_ref().map(|config| {
+        let (etcd, news) = Etcd::start(config, &options.state_dir, journal.clone());
+        driver.follow(etcd.clone(), news, settings.clone());
+        etcd
+    });
     let service = Arc::new(Service {
         calls,
+        etcd: etcd.clone(),
+        store: settings.store.clone(),
         journal,
         counters,
         ticket: driver.ticket(),
@@ -149,7 +169,7 @@ async fn serve(
         http: config.http.clone(),
         config_file: std::path::absolute(options.config_file)?.into(),
     });
-    let api = tokio::spawn(api::serve(api::bind(&options.state_dir)?, service.clone()));
+    let api = tokio::spawn(api::serve(listener, service.clone()));
     if let Some(web) = web {
         tokio::spawn(web.serve(service.clone()));
     }
@@ -171,12 +191,16 @@ async fn serve(
         }
     });
 
-    tokio::select! {
-        () = driver.run(config, call_queue) => Ok(()),
+    let outcome = tokio::select! {
+        ended = driver.run(config, call_queue) => ended,
         _ = terminate.recv() => Ok(()),
         _ = interrupt.recv() => Ok(()),
         ended = api => ended?.context("the management API failed"),
+    };
+    if let Some(etcd) = etcd {
+        let _ = timeout(Duration::from_secs(2), etcd.close()).await;
     }
+    outcome
 }
 
 fn log_events(journal: &Journal, mut seen: u64, on_event: fn(&Logged)) {

@@ -17,10 +17,11 @@ use super::{
     Counters,
     bid::Ticket,
     driver::Call,
+    etcd::{self, Etcd},
     journal::{Journal, notice},
 };
 use crate::{
-    config::{Config, HttpConfig, Settings, keywords},
+    config::{Config, HttpConfig, Settings, StoreConfig, keywords},
     control::{
         api::{Refusal, Request, Response, Severity, Status},
         ask::{Answer, Ask, wrong_answer},
@@ -60,12 +61,15 @@ pub struct Overview {
 pub struct Service {
     pub calls: mpsc::Sender<Call>,
     pub journal: Arc<Journal>,
+    pub etcd: Option<Arc<Etcd>>,
     pub counters: Arc<Counters>,
     pub ticket: watch::Receiver<Ticket>,
     pub started: SystemTime,
     pub page: Option<String>,
     /// As it was at the start, which is what stays in force.
     pub http: HttpConfig,
+    /// Likewise.
+    pub store: StoreConfig,
     /// Locked during a reload, so that an older file cannot overtake a newer one.
     pub config_file: Mutex<PathBuf>,
 }
@@ -74,6 +78,8 @@ pub struct Service {
 pub fn load_settings(file: &Path) -> anyhow::Result<Settings> {
     let settings = Settings::load(file)?;
     check_certificates(file, &settings.config)?;
+    let of_etcd = settings.store.etcd.iter().try_for_each(etcd::check_files);
+    of_etcd.with_context(|| file.display().to_string())?;
     Ok(settings)
 }
 
@@ -100,6 +106,12 @@ fn check_certificates(file: &Path, config: &Config) -> anyhow::Result<()> {
         }
     }
     Ok(())
+}
+
+fn standing_by(primary: Option<String>) -> Refusal {
+    let place = primary.map(|name| format!(", on {name}")).unwrap_or_default();
+    Refusal::new("this controller is the standby, and changes nothing")
+        .help(format!("run the command against the primary{place}"))
 }
 
 impl Service {
@@ -130,9 +142,11 @@ impl Service {
     /// A change is reported done only once it is on disk.
     pub async fn ask(&self, ask: Ask) -> Result<Answer, Refusal> {
         let is_question = ask.is_question();
-        if !is_question && self.duty() == Duty::Standby {
-            return Err(Refusal::new("this controller is the standby, and changes nothing")
-                .help("run the command against the primary"));
+        match &self.etcd {
+            _ if is_question => {}
+            Some(etcd) => return self.change_through(etcd, ask).await,
+            None if self.duty() == Duty::Standby => return Err(standing_by(None)),
+            None => {}
         }
         let response = self.call(|replier| Call::Ask(ask, replier)).await?;
         if is_question || response.is_err() {
@@ -149,6 +163,27 @@ impl Service {
         }
     }
 
+    /// Makes a change only if etcd takes our writes, and reports it done once etcd has it.
+    async fn change_through(&self, etcd: &Etcd, ask: Ask) -> Result<Answer, Refusal> {
+        let refused = |cause| {
+            Refusal::new(format!("nothing was changed: {cause}"))
+                .help("the switches keep forwarding and enforcing; `secap status` shows the store")
+        };
+        let Some(tenure) = etcd.tenure() else {
+            return Err(etcd.problem().map_or_else(|| standing_by(etcd.primary()), refused));
+        };
+        etcd.flush(&tenure).await.map_err(refused)?;
+        let response = self.call(|replier| Call::Ask(ask, replier)).await?;
+        if let Err(cause) = etcd.flush(&tenure).await {
+            response?;
+            return Err(Refusal::new(format!("the change may not be stored: {cause}"))
+                .help("a takeover may undo it; repeat the command to be sure"));
+        }
+        // For commands that read the directory's copy.
+        let _ = timeout(SAVE_PATIENCE, self.journal.flush()).await;
+        response
+    }
+
     pub async fn overview(&self) -> Result<Overview, Refusal> {
         let Response::Status(status) = self.request(Request::Status).await? else {
             return Err(Refusal::new("the controller gave no status"));
@@ -159,7 +194,7 @@ impl Service {
             started: self.started,
             role: self.duty(),
             page: self.page.clone(),
-            store_problem: self.journal.problem(),
+            store_problem: (self.etcd.as_ref().and_then(|etcd| etcd.problem())).or_else(|| self.journal.problem()),
             status,
         })
     }
@@ -178,6 +213,9 @@ impl Service {
         let mut warnings = settings.warnings();
         if settings.config.http != self.http {
             warnings.push("the change to `http` takes effect at the next start".into());
+        }
+        if settings.store != self.store {
+            warnings.push("the change to `store` takes effect at the next start".into());
         }
         self.call(|done| Call::Reconfigure(Box::new(settings), done)).await?;
         self.journal.log(notice(

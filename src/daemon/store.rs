@@ -108,8 +108,20 @@ impl Store {
 
     /// Puts everything on disk or nothing, and forgets all but the newest `keep` events.
     pub fn commit(&mut self, changes: &Changes, events: &[LoggedDetail], keep: u32) -> Result<()> {
+        self.write(false, changes, events, keep)
+    }
+
+    /// As [`commit`](Self::commit), and deletes every other record.
+    pub fn replace(&mut self, all: &Changes, events: &[LoggedDetail], keep: u32) -> Result<()> {
+        self.write(true, all, events, keep)
+    }
+
+    fn write(&mut self, afresh: bool, changes: &Changes, events: &[LoggedDetail], keep: u32) -> Result<()> {
         let mut attempt = || -> Result<()> {
             let db = self.0.transaction()?;
+            if afresh {
+                db.execute("DELETE FROM records", [])?;
+            }
             for ((kind, key), value) in changes {
                 match value {
                     Some(value) => db

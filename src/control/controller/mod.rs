@@ -64,7 +64,7 @@ impl Controller {
 
     /// As [`new`](Self::new), with a whole configuration.
     pub fn with_settings(
-        Settings { config, edge }: Settings,
+        Settings { config, edge, .. }: Settings,
         key: Key,
         seed: [u8; 32],
         saved: Vec<Record>,
@@ -135,6 +135,12 @@ impl Controller {
         self.net.env.now = now;
         self.request(id, ask);
         self.route_news();
+    }
+
+    /// Tells how many of its [`Command::Save`]s are safe. From the first call on, what a host is
+    /// promised, such as a lease, waits for them.
+    pub(crate) fn note_stored(&mut self, saves: u64) {
+        self.net.env.store.note_stored(saves);
     }
 
     /// What to do, in order. Call it after each input, or batch of inputs.

@@ -68,10 +68,9 @@ pub fn move_from_etcd(state_dir: &Path, config_file: &Path, replace: bool) -> Re
         own.records.len()
     );
     let count = records.len();
-    let mut changes: Changes = own.records.into_iter().map(|it| ((it.kind, it.key), None)).collect();
-    changes.extend(records.into_iter().map(|it| ((it.kind, it.key), it.value)));
+    let all: Changes = records.into_iter().map(|it| ((it.kind, it.key), it.value)).collect();
     dir::replace_key(state_dir, &key)?;
-    store.commit(&changes, &[], u32::MAX)?;
+    store.replace(&all, &[], u32::MAX)?;
     copy::leave(state_dir)?;
     Ok(count)
 }
