@@ -50,7 +50,7 @@ fn placement(text: &str) -> Result<(Sender, PortId), String> {
 impl Command {
     pub fn run(self, global: &Global) -> Result<ExitCode> {
         let Self::Replay(Options { file, mode, config, place, trust, suggest }) = self;
-        let Settings { mut config, edge } =
+        let Settings { mut config, edge, .. } =
             config.as_deref().map(Settings::load).transpose()?.unwrap_or_default();
         config.mode = mode.unwrap_or(config.mode);
         let context = || format!("cannot replay {}", file.display());

@@ -38,9 +38,10 @@ impl Command {
     pub fn run(self, global: &Global) -> Result<ExitCode> {
         let (Self::Store(action), dir) = (self, global.dir());
         let (records, place) = match action {
-            Action::ToEtcd(Move { config, replace }) => {
-                (daemon::move_to_etcd(&dir, &config, replace)?, "etcd; start the controllers".into())
-            }
+            Action::ToEtcd(Move { config, replace }) => (
+                daemon::move_to_etcd(&dir, &config, replace)?,
+                "etcd; start the controllers".into(),
+            ),
             Action::FromEtcd(Move { config, replace }) => (
                 daemon::move_from_etcd(&dir, &config, replace)?,
                 format!("{}; take `store.etcd` out of {}", dir.display(), config.display()),

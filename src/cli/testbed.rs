@@ -64,6 +64,9 @@ pub struct Up {
     /// The defences to turn on [default: layered, unless the topology's file names others]
     #[arg(long, value_name = "NAME", value_parser = keyword(Profile::ALL, Profile::as_str))]
     profile: Option<Profile>,
+    /// Keep the store in three members of etcd, etcd1 to etcd3, and run a standby, controller2
+    #[arg(long)]
+    etcd: bool,
     /// Give each switch and host a container
     #[arg(long)]
     docker: bool,
@@ -125,7 +128,8 @@ impl Up {
         }
         let plan =
             Plan { docker: self.docker.then_some(images), ..Plan::new(topology, self.target)? };
-        let mut testbed = Testbed::start_with_edge(&global.dir(), plan, edge)?;
+        let start = if self.etcd { Testbed::start_with_etcd } else { Testbed::start_with_edge };
+        let mut testbed = start(&global.dir(), plan, edge)?;
         let page = testbed.controller()?.overview()?.page;
         testbed.detach()?;
         if global.json { describe(&testbed, page) } else { summarise(&testbed, page) }

@@ -81,7 +81,9 @@ impl EtcdConfig {
                 _ if !is_address => "is not `host:port`",
                 (None, _) | (Some("http"), None) | (Some("https"), Some(_)) => continue,
                 (Some("http"), Some(_)) => "is plain HTTP, but `tls` is set",
-                (Some("https"), None) => "needs `tls.ca`, the authority that signed etcd's certificate",
+                (Some("https"), None) => {
+                    "needs `tls.ca`, the authority that signed etcd's certificate"
+                }
                 _ => "is neither http nor https",
             };
             let message = format!("{endpoint:?} {fault}");

@@ -23,7 +23,8 @@ pub const fn mac(n: u8) -> MacAddr {
 /// `yaml` is the rest of the configuration. No switch is connected.
 pub fn net(yaml: &str) -> Net {
     let switches = "switches: {s1: {address: 'a:1', ports: 1-4}, s2: {address: 'a:2', ports: 1-4}}";
-    let Settings { config, edge, .. } = serde_saphyr::from_str(&format!("{switches}\n{yaml}")).unwrap();
+    let Settings { config, edge, .. } =
+        serde_saphyr::from_str(&format!("{switches}\n{yaml}")).unwrap();
     let env = Env {
         now: SystemTime::UNIX_EPOCH,
         defences: defences(&config),

@@ -127,7 +127,11 @@ impl Driver {
     }
 
     /// Ends only if a store that etcd hands over cannot be used.
-    pub async fn run(mut self, config: &Config, mut calls: mpsc::Receiver<Call>) -> anyhow::Result<()> {
+    pub async fn run(
+        mut self,
+        config: &Config,
+        mut calls: mpsc::Receiver<Call>,
+    ) -> anyhow::Result<()> {
         self.open_sessions(config);
         loop {
             let now = self.clock.now();

@@ -181,12 +181,16 @@ impl Journal {
                 self.wake.wait_while_for(&mut state, idle, RETRY);
             } else {
                 self.wake.wait_while(&mut state, |state| {
-                    idle(state) && state.unsaved.is_empty() && !state.replaces && self.newest() == saved
+                    idle(state)
+                        && state.unsaved.is_empty()
+                        && !state.replaces
+                        && self.newest() == saved
                 });
             }
             let (changes, waiters) = (mem::take(&mut state.unsaved), mem::take(&mut state.waiters));
             let events: Vec<LoggedDetail> = state.recent_after(saved).collect();
-            let (keep, closing, replaces) = (state.keep, state.closing, mem::take(&mut state.replaces));
+            let (keep, closing, replaces) =
+                (state.keep, state.closing, mem::take(&mut state.replaces));
             let outcome = MutexGuard::unlocked(&mut state, || {
                 let commit = if replaces { Store::replace } else { Store::commit };
                 commit(&mut store, &changes, &events, keep).map_err(|error| error.to_string())

@@ -91,7 +91,8 @@ pub fn run(options: Options) -> Result<()> {
     let (journal, _writer) =
         Journal::start(&path, store, saved.last_event, settings.config.events.keep)?;
     if was_copy {
-        let message = "`store.etcd` is not set, so the last copy of etcd's records is now the store";
+        let message =
+            "`store.etcd` is not set, so the last copy of etcd's records is now the store";
         journal.log(notice(Severity::Warning, "store_left_etcd", message));
     }
 

@@ -194,7 +194,8 @@ impl Service {
             started: self.started,
             role: self.duty(),
             page: self.page.clone(),
-            store_problem: (self.etcd.as_ref().and_then(|etcd| etcd.problem())).or_else(|| self.journal.problem()),
+            store_problem: (self.etcd.as_ref().and_then(|etcd| etcd.problem()))
+                .or_else(|| self.journal.problem()),
             status,
         })
     }

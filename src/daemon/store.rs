@@ -116,7 +116,13 @@ impl Store {
         self.write(true, all, events, keep)
     }
 
-    fn write(&mut self, afresh: bool, changes: &Changes, events: &[LoggedDetail], keep: u32) -> Result<()> {
+    fn write(
+        &mut self,
+        afresh: bool,
+        changes: &Changes,
+        events: &[LoggedDetail],
+        keep: u32,
+    ) -> Result<()> {
         let mut attempt = || -> Result<()> {
             let db = self.0.transaction()?;
             if afresh {

@@ -4,6 +4,7 @@ mod browser;
 mod cli;
 mod clients;
 mod doctor;
+mod etcd;
 mod eval;
 mod http;
 mod page;

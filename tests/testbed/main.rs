@@ -1,10 +1,13 @@
 //! Real testbeds, driven through the command line with Debian's programs as the hosts' software.
 
 mod bed;
+mod claims;
 mod docker;
 mod docker_compose;
+mod etcd;
 mod faults;
 mod floods;
+mod leases;
 mod lifecycle;
 mod mininet;
 mod modes;

@@ -12,7 +12,8 @@ crate::on_each_target! { "needs root and iproute2":
 
 const GROUP: &str = "ports: {s1:3: {group: pair}, s2:3: {group: pair}}";
 
-fn two_switches(target: &str, controller: &str) -> Bed {
+/// Hosts h1 and h2 on port 1 of s1 and s2, and spare hosts x1 and x2 on port 3.
+pub fn two_switches(target: &str, controller: &str) -> Bed {
     let hosts = "h1: {port: s1:1, ips: [10.0.0.1/24]}, h2: {port: s2:1, ips: [10.0.0.2/24]}, \
                  x1: {port: s1:3}, x2: {port: s2:3}";
     let yaml = format!("hosts: {{{hosts}}}\nlinks: [[s1:2, s2:2]]\ncontroller: {{{controller}}}");
@@ -22,7 +23,7 @@ fn two_switches(target: &str, controller: &str) -> Bed {
 }
 
 /// Gives x2's cable to x1, as its eth1.
-fn second_cable(bed: &Bed) -> Running {
+pub fn second_cable(bed: &Bed) -> Running {
     let mark = bed.spawn("x1", "x1.log", "sh -c 'echo $$ > x1.pid; exec sleep 1h'");
     until("x1 runs", || bed.read("x1.pid").ends_with('\n'));
     bed.sh("x2", "ip link set eth0 down; ip link set eth0 name eth1 netns $(cat x1.pid)");
@@ -30,7 +31,7 @@ fn second_cable(bed: &Bed) -> Running {
     mark
 }
 
-fn has_said(bed: &Bed, kind: &str) -> bool {
+pub fn has_said(bed: &Bed, kind: &str) -> bool {
     bed.secap("events -n 1000").contains(kind)
 }
 

@@ -39,7 +39,7 @@ fn udhcpc(bed: &Bed, host: &str) -> Running {
 
 /// Waits until a client's script has run for `reason`, and returns the address that it was given.
 #[track_caller]
-fn await_lease(bed: &Bed, host: &str, reason: &str) -> String {
+pub fn await_lease(bed: &Bed, host: &str, reason: &str) -> String {
     let (log, mark) = (format!("{host}.log"), format!("did {reason} "));
     let address = || Some(bed.read(&log).split_once(&mark)?.1.split_once('\n')?.0.to_owned());
     until(&format!("{host} {mark}"), || address().is_some());

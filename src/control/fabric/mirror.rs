@@ -184,7 +184,9 @@ impl Mirror {
         let missing = self.held(catalogue).iter().filter(|(slot, _)| !read.contains_key(slot));
         let missing: Vec<Entry> = missing.map(|(&slot, _)| (slot, None)).collect();
         let mut drifted = None;
-        for (slot, content) in missing.into_iter().chain(read.into_iter().map(|(a, b)| (a, Some(b)))) {
+        for (slot, content) in
+            missing.into_iter().chain(read.into_iter().map(|(a, b)| (a, Some(b))))
+        {
             let id = catalogue.slots.acquire(slot);
             if self.cell(id).held.map(|it| catalogue.contents.get(it)) != content.as_ref() {
                 let held = content.map(|content| catalogue.contents.acquire(content));
@@ -303,7 +305,10 @@ mod tests {
                 mirror.replace_held(catalogue, device.clone());
             }
             for (mut mirror, intended, mut device) in switches {
-                mirror.next_write(catalogue, |_| false).iter().for_each(|it| apply(&mut device, it));
+                mirror
+                    .next_write(catalogue, |_| false)
+                    .iter()
+                    .for_each(|it| apply(&mut device, it));
                 mirror.acknowledge(catalogue, &[]);
                 assert!(mirror.is_clean() && device == intended);
                 let held = mirror.held(catalogue).iter().map(|(slot, it)| (*slot, it.clone()));

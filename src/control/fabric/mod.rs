@@ -200,7 +200,8 @@ impl Fabric {
 
     pub fn intend(&mut self, name: &SwitchName, entries: impl IntoIterator<Item = Entry>) {
         let Some(switch) = self.switches.get_mut(name) else { return };
-        let changes = entries.into_iter().map(|entry| switch.mirror.intend(&mut self.catalogue, entry));
+        let changes =
+            entries.into_iter().map(|entry| switch.mirror.intend(&mut self.catalogue, entry));
         if changes.filter(|&changed| changed).count() > 0 {
             self.stale.insert(name.clone());
         }

@@ -79,8 +79,9 @@ impl Fabric {
         else {
             return;
         };
-        let drifted =
-            mirror.replace_held(&mut self.catalogue, held).filter(|_| session.tables_known && !session.mending);
+        let drifted = mirror
+            .replace_held(&mut self.catalogue, held)
+            .filter(|_| session.tables_known && !session.mending);
         if !mem::take(&mut session.mending) {
             session.failures = 0;
         }

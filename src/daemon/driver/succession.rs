@@ -52,7 +52,8 @@ impl Driver {
         self.election = Election::by_appointment(self.clock.now());
         self.ticket.send_replace(self.election.ticket());
         let awake = Instant::now();
-        self.succession = Some(Succession { etcd, news, settings, tenure: None, newer: None, awake });
+        self.succession =
+            Some(Succession { etcd, news, settings, tenure: None, newer: None, awake });
     }
 
     /// A standby's controller only shows the records, and saves none.
@@ -125,7 +126,8 @@ impl Driver {
         self.controller = Controller::with_settings(settings, key, rand::random(), records, now)
             .context("cannot start from the store in etcd")?;
         for (_, replier) in self.repliers.drain() {
-            let _ = replier.send(Err(Refusal::new("the controller is taking over").help("try again")));
+            let _ =
+                replier.send(Err(Refusal::new("the controller is taking over").help("try again")));
         }
         let is_standby = succession.tenure.is_none();
         for (name, switch) in &mut self.switches {

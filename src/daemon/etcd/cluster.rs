@@ -17,9 +17,7 @@ use tonic::{
     transport::Channel,
 };
 
-use super::pb::{
-    self, auth_client::AuthClient, kv_client::KvClient, lease_client::LeaseClient,
-};
+use super::pb::{self, auth_client::AuthClient, kv_client::KvClient, lease_client::LeaseClient};
 use crate::{
     config::EtcdConfig,
     daemon::session::tls_files,
@@ -199,11 +197,13 @@ impl Cluster {
             }
         }
         failures.sort_by_key(|(index, _)| *index);
-        let lacks_quorum = failures.iter().any(|(_, status)| status.message().contains("no leader"));
+        let lacks_quorum =
+            failures.iter().any(|(_, status)| status.message().contains("no leader"));
         let each = failures.iter().map(|(index, status)| {
             format!("{}: {}", self.members[*index].target.address, cause(status))
         });
-        let headline = if lacks_quorum { "etcd has no quorum" } else { "no member of etcd answers" };
+        let headline =
+            if lacks_quorum { "etcd has no quorum" } else { "no member of etcd answers" };
         Err(Failure::new(format!("{headline} ({})", Vec::from_iter(each).join("; "))))
     }
 }
@@ -227,7 +227,8 @@ impl Member {
         if let Some(channel) = &*channel {
             return Ok(channel.clone());
         }
-        let endpoint = self.target.endpoint().map_err(|error| Status::unavailable(error.message))?;
+        let endpoint =
+            self.target.endpoint().map_err(|error| Status::unavailable(error.message))?;
         Ok(channel.insert(endpoint.connect_timeout(DEADLINE).connect_lazy()).clone())
     }
 }
@@ -261,7 +262,9 @@ impl Failure {
         let advice = match &cause {
             it if it.contains("user name is empty") => "; set `store.etcd.user`",
             it if it.contains("permission denied") => "; our user must read and write the prefix",
-            it if it.contains("space exceeded") => "; compact it, defragment it and clear its alarm",
+            it if it.contains("space exceeded") => {
+                "; compact it, defragment it and clear its alarm"
+            }
             _ => "",
         };
         Self {

@@ -49,7 +49,11 @@ const REST: Duration = Duration::from_millis(500);
 pub enum News {
     /// The store, as a standby has read it.
     Read(Snapshot),
-    Elected { term: u64, snapshot: Snapshot, tenure: Arc<Tenure> },
+    Elected {
+        term: u64,
+        snapshot: Snapshot,
+        tenure: Arc<Tenure>,
+    },
     /// etcd has this many of the tenure's saves.
     Stored(u64),
     Deposed(String),
@@ -143,9 +147,8 @@ impl Etcd {
     /// As [`Tenure::flush`], but gives up after a while.
     pub async fn flush(&self, tenure: &Tenure) -> Result<(), String> {
         match timeout(PATIENCE, tenure.flush()).await {
-            Ok(outcome) => {
-                outcome.map_err(|cause| format!("this controller is no longer the primary: {cause}"))
-            }
+            Ok(outcome) => outcome
+                .map_err(|cause| format!("this controller is no longer the primary: {cause}")),
             Err(_) => Err(self.cause(Duration::ZERO).unwrap_or("etcd does not answer".into())),
         }
     }

@@ -163,7 +163,11 @@ impl Layout {
             let name = path.strip_prefix(RECORDS).and_then(|name| name.split_once('/'));
             let Some((kind, key)) = name else { continue };
             let value = serde_json::from_slice(value).with_context(|| damaged(&self.data(path)))?;
-            snapshot.records.push(Record { kind: kind.into(), key: key.into(), value: Some(value) });
+            snapshot.records.push(Record {
+                kind: kind.into(),
+                key: key.into(),
+                value: Some(value),
+            });
         }
         Ok(snapshot)
     }

@@ -5,7 +5,7 @@ use std::sync::{Arc, atomic::Ordering};
 use anyhow::{Context, Result, bail};
 use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
 use rtnetlink::{
-    Handle, MulticastGroup,
+    Error, Handle, LinkGetRequest, MulticastGroup,
     packet_core::NetlinkPayload,
     packet_route::{
         AddressFamily, RouteNetlinkMessage,
@@ -26,8 +26,10 @@ pub struct Links {
 impl Links {
     /// Attaches the ports whose interfaces exist.
     pub async fn new(switch: Arc<Switch>) -> Result<Self> {
-        let (connection, netlink, events) =
-            rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
+        let (connection, _, events) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
+        tokio::spawn(connection);
+        // Among many interfaces, news can overrun its socket. An answer must not be lost with it.
+        let (connection, netlink, _) = rtnetlink::new_connection()?;
         tokio::spawn(connection);
         let events = events.map(|(message, _)| message.payload).boxed();
         let mut links = Self { attached: vec![None; switch.ports.len()], switch, netlink, events };
@@ -51,16 +53,27 @@ impl Links {
         bail!("netlink stopped reporting link changes")
     }
 
+    /// Asks after our own interfaces only, since the machine may have thousands.
     async fn survey(&mut self) -> Result<()> {
-        let links = self.netlink.link().get().execute().try_collect::<Vec<_>>().await;
-        let links = links.context("cannot list the interfaces")?;
         for port in 0..self.attached.len() {
-            if !links.iter().any(|link| Some(link.header.index) == self.attached[port]) {
-                self.update(port, None, false);
+            let name = self.switch.ports[port].interface.clone();
+            let mut link = Self::find(self.netlink.link().get().match_name(name)).await?;
+            if let (None, Some(index)) = (&link, self.attached[port]) {
+                link = Self::find(self.netlink.link().get().match_index(index)).await?;
+            }
+            match link {
+                Some(link) => self.note(&link, true),
+                None => self.update(port, None, false),
             }
         }
-        links.iter().for_each(|link| self.note(link, true));
         Ok(())
+    }
+
+    async fn find(request: LinkGetRequest) -> Result<Option<LinkMessage>> {
+        match request.execute().try_next().await {
+            Err(Error::NetlinkError(error)) if error.raw_code() == -libc::ENODEV => Ok(None),
+            found => found.context("cannot ask after an interface"),
+        }
     }
 
     fn note(&mut self, link: &LinkMessage, exists: bool) {

@@ -17,10 +17,7 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{Plan, docker::Docker};
-use crate::{
-    config::{EdgeConfig, Settings},
-    daemon,
-};
+use crate::{config::Settings, daemon};
 
 /// The supervisor's log. No host or switch can have this name.
 pub const OWN_LOG: &str = "_supervisor";
@@ -57,7 +54,7 @@ impl Files {
         self.0.join("testbed.yaml")
     }
 
-    /// Holds a directory for each switch that needs files.
+    /// Holds a directory for each node that needs files.
     pub fn switches(&self) -> PathBuf {
         self.0.join("testbed.d")
     }
@@ -105,7 +102,7 @@ impl Files {
     }
 
     /// Takes the directory for a new testbed, and returns its lock.
-    pub fn claim(&self, plan: &Plan, edge: EdgeConfig) -> Result<File> {
+    pub fn claim(&self, plan: &Plan, settings: &Settings) -> Result<File> {
         let dir = self.0.display();
         let Some(lock) = self.lock()? else {
             bail!(
@@ -126,7 +123,7 @@ impl Files {
             absent(fs::remove_file(self.log(node)))?;
         }
         let record = Record { version: VERSION, docker: plan.docker.is_some() };
-        let config = serde_saphyr::to_string(&Settings::new(plan.topology.config.clone(), edge))?;
+        let config = serde_saphyr::to_string(settings)?;
         fs::write(self.record(), serde_json::to_vec(&record)?)
             .and_then(|()| fs::write(self.config(), config))
             .with_context(|| format!("cannot write to {dir}"))?;

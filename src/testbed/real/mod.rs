@@ -80,13 +80,20 @@ impl Testbed {
 
     /// As [`start`](Self::start), with the rest of the controller's configuration.
     pub fn start_with_edge(dir: &Path, plan: Plan, edge: EdgeConfig) -> Result<Self> {
-        Self::launch(Files::new(dir)?, plan, edge, false)
+        Self::launch(Files::new(dir)?, Charge { plan, edge, etcd: false, temporary: false })
+    }
+
+    /// As [`start_with_edge`](Self::start_with_edge), with the store in three members of etcd,
+    /// `etcd1` to `etcd3`, and a standby named `controller2`.
+    pub fn start_with_etcd(dir: &Path, plan: Plan, edge: EdgeConfig) -> Result<Self> {
+        Self::launch(Files::new(dir)?, Charge { plan, edge, etcd: true, temporary: false })
     }
 
     /// As [`start`](Self::start), in a new directory that is removed at the end.
     pub fn temporary(plan: Plan) -> Result<Self> {
         let dir = tempfile::Builder::new().prefix("secap-").tempdir()?;
-        let testbed = Self::launch(Files::new(dir.path())?, plan, EdgeConfig::default(), true)?;
+        let charge = Charge { plan, edge: EdgeConfig::default(), etcd: false, temporary: true };
+        let testbed = Self::launch(Files::new(dir.path())?, charge)?;
         let _ = dir.keep();
         Ok(testbed)
     }
@@ -198,8 +205,9 @@ impl Testbed {
         }
     }
 
-    fn launch(files: Files, plan: Plan, edge: EdgeConfig, temporary: bool) -> Result<Self> {
-        let plan = plan.prepare()?;
+    fn launch(files: Files, mut charge: Charge) -> Result<Self> {
+        charge.plan = charge.plan.prepare()?;
+        let plan = &charge.plan;
         files.create()?;
         let mut command = Command::new(&plan.secap);
         command.arg("--dir").arg(files.dir()).args(["testbed", "supervise"]);
@@ -209,7 +217,6 @@ impl Testbed {
             command.spawn().with_context(|| format!("cannot run {}", plan.secap.display()))?;
         let (input, output) = (supervisor.stdin.as_mut(), supervisor.stdout.take());
         let (input, output) = input.zip(output).context("the supervisor has no pipes")?;
-        let charge = Charge { plan, edge, temporary };
         let sent = writeln!(input, "{}", serde_json::to_string(&charge)?);
         let mut testbed = Self::new(files, charge.plan, Some(supervisor));
 

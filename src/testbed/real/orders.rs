@@ -30,6 +30,9 @@ pub struct Charge {
     pub plan: Plan,
     #[serde(default)]
     pub edge: EdgeConfig,
+    /// Whether to run etcd and a second controller.
+    #[serde(default)]
+    pub etcd: bool,
     /// Whether the state directory is removed at the end.
     pub temporary: bool,
 }

@@ -116,17 +116,7 @@ impl Plan {
         if self.target == Target::Embedded {
             return Ok(self.secap.clone());
         }
-        let runs = |path: &PathBuf| {
-            path.metadata()
-                .is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-        };
-        let path = env::var_os("PATH").unwrap_or_default();
-        env::split_paths(&path).map(|dir| dir.join(name)).find(runs).with_context(|| {
-            format!(
-                "{name} is not on PATH\n  \
-                 help: install it, use its image with --docker, or use --target embedded"
-            )
-        })
+        find_program(name, "install it, use its image with --docker, or use --target embedded")
     }
 
     /// The interface of a port, named as in Mininet where that fits.
@@ -195,6 +185,15 @@ fn bmv2_neighbourly(program: &Path, grpc_port: u16) -> Result<Vec<String>> {
         ["--notifications-addr".into(), "inproc://notifications".to_string()],
     ];
     Ok(options.into_iter().filter(|[option, _]| help.contains(option)).flatten().collect())
+}
+
+pub(super) fn find_program(name: &str, help: &str) -> Result<PathBuf> {
+    let runs = |path: &PathBuf| {
+        path.metadata().is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+    };
+    let path = env::var_os("PATH").unwrap_or_default();
+    let found = env::split_paths(&path).map(|dir| dir.join(name)).find(runs);
+    found.with_context(|| format!("{name} is not on PATH\n  help: {help}"))
 }
 
 /// A switch's second TCP port lies this far above its first.

@@ -15,7 +15,7 @@ use nix::{
     sys::socket::{self, AddressFamily, SockFlag, SockProtocol, SockType, sockopt},
 };
 use rtnetlink::{
-    AddressMessageBuilder, LinkMessageBuilder, LinkUnspec, LinkVeth,
+    AddressMessageBuilder, LinkBridge, LinkMessageBuilder, LinkUnspec, LinkVeth,
     packet_core::{
         NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_EXCL, NLM_F_REPLACE, NLM_F_REQUEST,
         NetlinkMessage, NetlinkPayload,
@@ -104,6 +104,11 @@ pub fn add_veth([a, b]: [End<'_>; 2]) -> Result<()> {
     let pair = pair.set_info_data(InfoData::Veth(InfoVeth::Peer(peer))).build();
     let made = ask(Route::NewLink(pair), NLM_F_CREATE | NLM_F_EXCL);
     made.map(drop).with_context(|| format!("cannot make the veth pair {}, {}", a.name, b.name))
+}
+
+pub fn add_bridge(name: &str) -> Result<()> {
+    let made = ask(Route::NewLink(LinkBridge::new(name).up().build()), NLM_F_CREATE | NLM_F_EXCL);
+    made.map(drop).with_context(|| format!("cannot make the bridge {name}"))
 }
 
 /// Gives an interface these addresses and no others. They can be used at once.

@@ -1,5 +1,6 @@
 //! The process that holds a testbed's namespaces, runs its programs and clears them away.
 
+mod etcd;
 mod kernel;
 mod nodes;
 mod wiring;
@@ -27,14 +28,14 @@ use nix::sys::{
 
 use self::wiring::{HOST_INTERFACE, Wiring};
 use super::{
-    CONTROLLER, Forbidden, Plan,
+    Forbidden, Plan,
     docker::Docker,
     files::Files,
     namespace::Namespace,
     orders::{self, Answer, Charge, Entrance, Expected, Order, Report},
 };
 use crate::{
-    config::{EdgeConfig, PortId},
+    config::{PortId, Settings},
     daemon,
 };
 
@@ -55,16 +56,17 @@ pub fn supervise(dir: &Path) -> Result<()> {
     let mut line = String::new();
     io::stdin().read_line(&mut line)?;
     let charge: Charge = serde_json::from_str(&line).context("standard input holds no plan")?;
-    let outcome = serve(Files::new(dir)?, charge.plan, charge.edge, signals);
-    if charge.temporary {
+    let is_temporary = charge.temporary;
+    let outcome = serve(Files::new(dir)?, charge, signals);
+    if is_temporary {
         fs::remove_dir_all(dir)?;
     }
     outcome
 }
 
-fn serve(files: Files, plan: Plan, edge: EdgeConfig, signals: SigSet) -> Result<()> {
+fn serve(files: Files, charge: Charge, signals: SigSet) -> Result<()> {
     let (caller, calls) = mpsc::channel();
-    let started = Supervisor::start(files, plan, edge, &caller);
+    let started = Supervisor::start(files, charge, &caller);
     let report = match &started {
         Ok(_) => Report::Started,
         Err(error) => match error.downcast_ref() {
@@ -112,6 +114,7 @@ struct Supervisor {
     children: BTreeMap<String, Child>,
     killed: BTreeSet<String>,
     docker: Option<Docker>,
+    has_etcd: bool,
     _claim: Claim,
 }
 
@@ -127,8 +130,13 @@ impl Drop for Claim {
 }
 
 impl Supervisor {
-    fn start(files: Files, plan: Plan, edge: EdgeConfig, caller: &Sender<Call>) -> Result<Self> {
-        let claim = Claim(files.clone(), files.claim(&plan, edge)?);
+    fn start(files: Files, charge: Charge, caller: &Sender<Call>) -> Result<Self> {
+        let Charge { plan, edge, etcd: has_etcd, .. } = charge;
+        let mut settings = Settings::new(plan.topology.config.clone(), edge);
+        if has_etcd {
+            settings.store = etcd::store_config();
+        }
+        let claim = Claim(files.clone(), files.claim(&plan, &settings)?);
         let listener = files.listen().context("cannot make the testbed's socket")?;
         let page = daemon::listen(&plan.topology.config.http)?;
         // Each host's namespace takes a descriptor.
@@ -146,6 +154,7 @@ impl Supervisor {
             plan,
             user,
             page,
+            has_etcd,
             _claim: claim,
         };
         if let Some(docker) = &supervisor.docker {
@@ -201,7 +210,7 @@ impl Supervisor {
 
     fn entrance(&self, node: &str) -> Result<Answer> {
         let network = self.wiring.namespace(node)?.as_fd();
-        if self.docker.is_some() && node != CONTROLLER {
+        if self.docker.is_some() && !self.is_beside_the_network(node) {
             return Answer::new(Entrance::Container, Vec::new());
         }
         let namespaces = self.user.iter().map(AsFd::as_fd).chain([network]);

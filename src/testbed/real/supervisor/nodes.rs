@@ -17,7 +17,7 @@ use nix::{
     unistd::Pid,
 };
 
-use super::Supervisor;
+use super::{Supervisor, etcd::SECOND_CONTROLLER};
 use crate::{
     config::SwitchName,
     daemon::Client,
@@ -60,8 +60,12 @@ impl Supervisor {
             self.wiring.lay()?;
             switches.iter().try_for_each(|switch| self.spawn_switch(switch))?;
         }
+        if self.has_etcd {
+            self.start_members()?;
+        }
         switches.iter().try_for_each(|switch| self.await_switch(switch))?;
-        self.start_controller()
+        self.start_controller(CONTROLLER)?;
+        if self.has_etcd { self.start_second_controller() } else { Ok(()) }
     }
 
     pub(super) fn kill(&mut self, node: &str) -> Result<()> {
@@ -80,8 +84,11 @@ impl Supervisor {
         self.check_killable(node)?;
         ensure!(!self.is_running(node)?, "{node} is already running");
         self.killed.remove(node);
-        if node == CONTROLLER {
-            return self.start_controller();
+        if self.is_beside_the_network(node) {
+            return match node {
+                CONTROLLER | SECOND_CONTROLLER => self.start_controller(node),
+                member => self.spawn_member(member),
+            };
         }
         if let Some(docker) = self.docker.clone() {
             docker.start(node)?;
@@ -121,30 +128,39 @@ impl Supervisor {
     }
 
     fn is_running(&mut self, node: &str) -> Result<bool> {
+        let may_be_container = !self.is_beside_the_network(node);
         match (self.children.get_mut(node), &self.docker) {
             (Some(child), _) => Ok(child.try_wait()?.is_none()),
-            (None, Some(docker)) if node != CONTROLLER => Ok(docker.pid(node)?.is_some()),
+            (None, Some(docker)) if may_be_container => Ok(docker.pid(node)?.is_some()),
             (None, _) => Ok(false),
         }
+    }
+
+    /// Whether it is a controller or a member of etcd, which are never containers.
+    pub(super) fn is_beside_the_network(&self, node: &str) -> bool {
+        node == CONTROLLER || self.etcd_nodes().any(|other| other == node)
     }
 
     fn check_killable(&self, node: &str) -> Result<()> {
         let switches = || self.plan.topology.switches();
         ensure!(
-            node == CONTROLLER || switches().any(|switch| switch.as_str() == node),
+            self.is_beside_the_network(node) || switches().any(|switch| switch.as_str() == node),
             "{node:?} is neither `controller` nor a switch; the switches are {}",
             some_of(switches())
         );
         Ok(())
     }
 
-    fn start_controller(&mut self) -> Result<()> {
+    pub(super) fn start_controller(&mut self, node: &str) -> Result<()> {
+        let dir = if node == CONTROLLER { self.files.dir().into() } else { self.node_dir(node) };
         let mut command = Command::new(&self.plan.secap);
-        command.arg("--dir").arg(self.files.dir()).args(["run", "--http-stdin", "-c"]);
-        command.arg(self.files.config()).stdin(OwnedFd::from(self.page.try_clone()?));
-        self.spawn(CONTROLLER, command)?;
-        let dir = self.files.dir().to_owned();
-        self.await_node(CONTROLLER, || Client::connect(&dir).is_ok())
+        command.arg("--dir").arg(&dir).args(["run", "-c"]).arg(self.files.config());
+        match node {
+            CONTROLLER => command.arg("--http-stdin").stdin(OwnedFd::from(self.page.try_clone()?)),
+            _ => command.stdin(Stdio::null()),
+        };
+        self.spawn(node, command)?;
+        self.await_node(node, || Client::connect(&dir).is_ok())
     }
 
     fn spawn_switch(&mut self, switch: &SwitchName) -> Result<()> {
@@ -156,7 +172,7 @@ impl Supervisor {
         self.spawn(switch.as_str(), command)
     }
 
-    fn spawn(&mut self, node: &str, mut command: Command) -> Result<()> {
+    pub(super) fn spawn(&mut self, node: &str, mut command: Command) -> Result<()> {
         tie_to_parent(command.stdout(self.files.append(node)?).stderr(self.files.append(node)?));
         let child =
             command.spawn().with_context(|| format!("cannot run {:?}", command.get_program()))?;
@@ -165,7 +181,7 @@ impl Supervisor {
     }
 
     fn switch_dir(&self, switch: &SwitchName) -> Result<std::path::PathBuf> {
-        let dir = self.files.switches().join(switch.as_str());
+        let dir = self.node_dir(switch.as_str());
         fs::create_dir_all(&dir)?;
         if self.plan.target == Target::Stratum {
             stratum::write_files(&self.plan, switch, &dir)?;
@@ -198,7 +214,7 @@ impl Supervisor {
         self.await_node(switch.as_str(), listens)
     }
 
-    fn await_node(&mut self, node: &str, answers: impl Fn() -> bool) -> Result<()> {
+    pub(super) fn await_node(&mut self, node: &str, answers: impl Fn() -> bool) -> Result<()> {
         let deadline = Instant::now() + START_TIMEOUT;
         while !answers() {
             self.check_alive(node)?;

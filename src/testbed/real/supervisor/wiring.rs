@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, Result};
 use ipnet::IpNet;
+use nix::net::if_::if_nametoindex;
 
 use super::kernel::{self, End, link};
 use crate::{
@@ -152,6 +153,23 @@ impl Wiring {
             self.raise_switch(switch)?;
         }
         plan.topology.unplugged.iter().try_for_each(|port| self.set_link(port, false))
+    }
+
+    /// Makes a bridge on the controller's network.
+    pub fn add_bridge(&self, name: &str, address: IpNet) -> Result<()> {
+        kernel::add_bridge(name)?;
+        kernel::set_addresses(name, [address].into_iter())
+    }
+
+    /// Plugs a node that is neither host nor switch into a bridge, by a cable of the node's name.
+    pub fn join_bridge(&mut self, bridge: &str, node: &str, address: IpNet) -> Result<()> {
+        let (home, far) = (self.namespace(CONTROLLER)?.clone(), self.namespace(node)?.clone());
+        self.cable([(node, &home), (HOST_INTERFACE, &far)])?;
+        kernel::change(link(node).controller(if_nametoindex(bridge)?).up())?;
+        far.run(|| {
+            kernel::set_addresses(HOST_INTERFACE, [address].into_iter())?;
+            kernel::change(link(HOST_INTERFACE).up())
+        })
     }
 
     pub fn address_hosts(&self) -> Result<()> {
