@@ -30,6 +30,12 @@ COPY --from=build /out/bin/secap /usr/local/bin/secap
 ENTRYPOINT ["secap"]
 CMD ["--help"]
 
+# A member of the cluster in etcd.yaml.
+FROM ${BASE} AS etcd
+RUN apt-get update \
+    && apt-get install --yes --no-install-recommends etcd-server \
+    && rm -rf /var/lib/apt/lists/*
+
 FROM ${SWITCH} AS testbed
 COPY --from=own /usr/local/bin/secap /bin/busybox /usr/local/bin/
 # BusyBox stands in for the tools that the image lacks, such as ping and ip.

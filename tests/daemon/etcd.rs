@@ -196,6 +196,7 @@ fn a_standby_shows_the_store_and_takes_over_all_of_it() {
 
     etcd.process.signal(Signal::SIGSTOP);
     assert_has(&second.exits(1, "unblock s1:1"), "nothing was changed: no member of etcd answers");
+    await_store_problem(&second, "no member of etcd answers");
     assert_has(&second.http("GET /healthz", "Host: localhost"), "503");
     assert_eq!(second.port("s1:1")["role"], "blocked");
 }

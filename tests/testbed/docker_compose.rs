@@ -1,4 +1,4 @@
-//! The two compose files. Their images are made of this machine's own programs, and not built.
+//! The compose files. Their images are made of this machine's own programs, and not built.
 
 use std::{
     fs,
@@ -154,4 +154,27 @@ fn the_controller_reads_a_key_that_only_its_owner_may() {
         let status = project.secap("status --json").output().unwrap().stdout;
         serde_json::from_slice(&status).is_ok_and(|it: Value| it["switches"][0]["state"] == "ready")
     });
+}
+
+#[test]
+#[ignore = "needs root, Docker Compose and etcd"]
+fn two_controllers_share_a_store_in_etcd() {
+    let bed = Bed::empty();
+    let image = Image::of(&bed, "secap etcd");
+    let variables = [("SECAP_IMAGE", image.0.as_str()), ("ETCD_IMAGE", image.0.as_str())];
+    let project = Project::up(&bed, ("docker/etcd.yaml", "s1"), "init: false", &variables);
+    let secap = |n: u8, line: &str| project.compose(&format!("exec -T controller{n} secap {line}"));
+    let rules = |n: u8| {
+        let status = secap(n, "status --json").output().unwrap().stdout;
+        serde_json::from_slice(&status).is_ok_and(|it: Value| it["switches"][0]["state"] == "ready")
+    };
+    let mut first = 1;
+    until("one controller has the switch", || {
+        first = 3 - first;
+        rules(first)
+    });
+    succeed(&mut secap(first, "bind s1:1 --mac 02:00:00:00:00:0a"));
+    succeed(&mut project.compose(&format!("kill controller{first} etcd1")));
+    until("the other has it", || rules(3 - first));
+    assert_has(&succeed(&mut secap(3 - first, "hosts")), "static");
 }

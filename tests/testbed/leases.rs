@@ -101,7 +101,7 @@ fn forty_visitors_are_served_behind_one_port(target: &str) {
 fn a_parent_interface_renews_for_its_macvlan(target: &str) {
     let bed = with_outside_servers(target, "multi-host");
     let _server =
-        dnsmasq(&bed, "h2", "--dhcp-range=10.0.0.100,10.0.0.199,2m --dhcp-option=option:T1,2");
+        dnsmasq(&bed, "h2", "--dhcp-range=10.0.0.100,10.0.0.199,2m --dhcp-option=option:T1,3");
     bed.sh(
         "x1",
         "ip address add 10.0.0.7/24 dev eth0; ip link add link eth0 name child up type macvlan",
@@ -155,8 +155,9 @@ fn a_reply_is_not_sent_back_out_of_its_servers_port(target: &str) {
 
 fn odd_options_do_not_hide_the_lease_time(target: &str) {
     let bed = with_outside_servers(target, "secure");
-    // A host name in Latin-1, an empty FQDN, and more than fits without option overload.
-    let mut options = b"dhcp-option-force=12,\"ren\xe9e\"\ndhcp-option-force=81\n".to_vec();
+    // A host name in Latin-1, and more than fits without option overload. dnsmasq will not
+    // send an empty FQDN, so that is tried only in memory.
+    let mut options = b"dhcp-option-force=12,\"ren\xe9e\"\n".to_vec();
     for code in 224..228 {
         options.extend(format!("dhcp-option-force={code},{}\n", "x".repeat(75)).bytes());
     }
@@ -165,7 +166,7 @@ fn odd_options_do_not_hide_the_lease_time(target: &str) {
         dnsmasq(&bed, "h2", "--conf-file=odd.conf --dhcp-range=10.0.0.100,10.0.0.199,10m");
     let replies = replies_to(&bed, "x1", || use_address(&bed, "x1", &lease(&bed, "x1", "")));
     let ack = replies.last().unwrap();
-    for option in [&b"\x0c\x05ren\xe9e"[..], &[81, 0], &[52, 1]] {
+    for option in [&b"\x0c\x05ren\xe9e"[..], &[52, 1]] {
         assert!(ack.windows(option.len()).any(|bytes| bytes == option), "no {option:?} in {ack:?}");
     }
     let address = bed.port("s1:3")["ips"][0].as_str().unwrap().to_owned();

@@ -49,7 +49,7 @@ impl Fabric {
     }
 
     pub(super) fn release_barriers(&mut self, env: &Env) {
-        self.timers.cancel(&Timer::Barriers);
+        let mut next = None::<SystemTime>;
         for mut barrier in mem::take(&mut self.barriers) {
             // A host must not be told what the next primary would not know.
             let saves = *barrier.saves.get_or_insert(env.store.saves());
@@ -64,11 +64,15 @@ impl Fabric {
                 None => env.now,
             };
             if until > env.now {
-                self.timers.advance(Timer::Barriers, until);
+                next = Some(next.map_or(until, |next| next.min(until)));
                 self.barriers.push(barrier);
             } else if !is_unstored {
                 self.release(barrier.then, late);
             }
+        }
+        match next {
+            Some(next) => self.timers.set(Timer::Barriers, next),
+            None => self.timers.cancel(&Timer::Barriers),
         }
     }
 

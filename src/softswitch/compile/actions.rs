@@ -1,13 +1,13 @@
 //! Actions and their primitives.
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
 
 use super::{
     Compiler,
     expr::{Condition, Expr},
     json,
     layout::{Field, Stack},
+    value::Value,
 };
 use crate::softswitch::{
     bits::ones,

@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use anyhow::{Context, Result, bail, ensure};
 use serde::{Deserialize, de::IgnoredAny};
-use serde_json::Value;
+
+use super::value::Value;
 
 #[derive(Deserialize)]
 pub struct Document {
@@ -51,7 +52,7 @@ impl Document {
             .chain(self.actions.iter().flat_map(|action| &action.primitives));
         for operand in statements.flat_map(|statement| &statement.parameters) {
             // In the parser, an action's primitive is itself an operand.
-            let inner = operand["parameters"].as_array().into_iter().flatten();
+            let inner = operand["parameters"].items().iter();
             let whole = inner
                 .chain([operand])
                 .filter(|it| it["type"] == "regular" || it["type"] == "header");

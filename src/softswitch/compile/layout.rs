@@ -3,9 +3,8 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
 
-use super::json;
+use super::{json, value::Value};
 use crate::softswitch::program::{FIRST_PARAMETER, Header, HeaderField, Slot, Standard};
 
 const MAX_FIELDS: usize = 1024;
@@ -262,7 +261,7 @@ fn field_types(kind: &json::HeaderType) -> Result<Vec<FieldType<'_>>> {
         } else {
             json::small(width)?
         };
-        let signed = flags.first().is_some_and(|signed| signed == true || signed == 1);
+        let signed = flags.first().is_some_and(Value::is_true);
         fields.push(FieldType { name, offset, width, signed });
         offset = offset.saturating_add(width);
         ensure!(offset / 8 <= MAX_HEADER_BYTES, "it is longer than {MAX_HEADER_BYTES} bytes");

@@ -11,6 +11,7 @@ mod json;
 mod layout;
 mod operands;
 mod parser;
+mod value;
 
 use std::collections::{HashMap, HashSet};
 

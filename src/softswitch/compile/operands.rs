@@ -1,7 +1,6 @@
 //! From JSON operands to expression trees, and from those to instructions.
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
 
 use super::{
     Compiler,
@@ -9,6 +8,7 @@ use super::{
     expr::{Condition, Expr, Kind},
     json,
     layout::Field,
+    value::Value,
 };
 use crate::softswitch::{
     bits::ones,
@@ -28,7 +28,7 @@ impl Compiler<'_> {
         Ok(match kind {
             "expression" => self.expression(value)?,
             "field" => Expr::field(self.layout.field(value)?),
-            "bool" => Expr::constant((value == true).into()),
+            "bool" => Expr::constant(value.is_true().into()),
             "hexstr" => match json::constant(json::text(value)?)? {
                 (value, true) => Expr::negative(value),
                 (value, false) => Expr::constant(value),

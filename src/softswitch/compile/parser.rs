@@ -3,13 +3,13 @@
 use std::collections::HashMap;
 
 use anyhow::{Context, Result, bail, ensure};
-use serde_json::Value;
 
 use super::{
     Compiler,
     assembler::Label,
     expr::{Condition, Expr},
     json,
+    value::Value,
 };
 use crate::softswitch::{
     bits::{self, ones},
@@ -89,7 +89,7 @@ impl Compiler<'_> {
                 self.code.place(passed);
             }
             ("primitive", [call]) => {
-                let operands = call["parameters"].as_array().map_or(&[][..], Vec::as_slice);
+                let operands = call["parameters"].items();
                 self.primitive(json::text(&call["op"])?, operands)?;
             }
             _ => self.primitive(op, operands)?,

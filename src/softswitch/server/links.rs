@@ -3,7 +3,10 @@
 use std::sync::{Arc, atomic::Ordering};
 
 use anyhow::{Context, Result, bail};
-use futures_util::{StreamExt, TryStreamExt, stream::BoxStream};
+use futures_util::{
+    FutureExt, StreamExt, TryStreamExt,
+    stream::{self, BoxStream},
+};
 use rtnetlink::{
     Error, Handle, LinkGetRequest, MulticastGroup,
     packet_core::NetlinkPayload,
@@ -15,10 +18,19 @@ use rtnetlink::{
 
 use super::Switch;
 
+type Events = BoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>;
+
+/// Its socket closes when it is dropped.
+fn subscribe() -> Result<Events> {
+    let (connection, _, events) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
+    let connection = connection.into_stream().filter_map(|()| async { None });
+    Ok(stream::select(connection, events.map(|(message, _)| message.payload)).boxed())
+}
+
 pub struct Links {
     switch: Arc<Switch>,
     netlink: Handle,
-    events: BoxStream<'static, NetlinkPayload<RouteNetlinkMessage>>,
+    events: Events,
     /// The kernel's index for each port's interface, while that exists.
     attached: Vec<Option<u32>>,
 }
@@ -26,12 +38,10 @@ pub struct Links {
 impl Links {
     /// Attaches the ports whose interfaces exist.
     pub async fn new(switch: Arc<Switch>) -> Result<Self> {
-        let (connection, _, events) = rtnetlink::new_multicast_connection(&[MulticastGroup::Link])?;
-        tokio::spawn(connection);
+        let events = subscribe()?;
         // Among many interfaces, news can overrun its socket. An answer must not be lost with it.
         let (connection, netlink, _) = rtnetlink::new_connection()?;
         tokio::spawn(connection);
-        let events = events.map(|(message, _)| message.payload).boxed();
         let mut links = Self { attached: vec![None; switch.ports.len()], switch, netlink, events };
         links.survey().await?;
         Ok(links)
@@ -46,7 +56,11 @@ impl Links {
                 NetlinkPayload::InnerMessage(RouteNetlinkMessage::DelLink(link)) => {
                     self.note(&link, false);
                 }
-                NetlinkPayload::Overrun(_) => self.survey().await?,
+                NetlinkPayload::Overrun(_) => {
+                    // What is still queued is older than the survey, and must not overrule it.
+                    self.events = subscribe()?;
+                    self.survey().await?;
+                }
                 _ => {}
             }
         }
