@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AuditConfig, Config, DhcpConfig, EdgeConfig, EdgePort, EventsConfig, HostsConfig, HttpConfig,
-    MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig,
-    StoreConfig, SwitchConfig, SwitchName, Transport, Trust, keywords,
+    MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig, StoreConfig,
+    SwitchConfig, SwitchName, Transport, Trust, keywords,
     lists::{self, HostAddress, List},
     port_keys,
     vetting::WrittenLinks,
