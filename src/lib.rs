@@ -2,7 +2,7 @@
 //! a switch that runs the program, and a testbed to try them in.
 //!
 //! Modules import only from those below them in this order: [`cli`], `lab`, `testbed`, `daemon`,
-//! [`control`], `pipeline`, `softswitch`, `p4rt`, [`config`], [`wire`].
+//! [`why`], [`control`], `pipeline`, `softswitch`, `p4rt`, [`config`], [`wire`].
 
 pub mod cli;
 
@@ -18,8 +18,11 @@ pub mod lab;
 
 pub mod p4rt;
 pub mod pipeline;
+mod progress;
 pub mod softswitch;
 
 pub mod testbed;
+
+pub mod why;
 
 pub mod wire;

@@ -129,6 +129,7 @@ fn try_all(
             print::note(format_args!("skipped {}: it needs {lack}", attack.name));
             continue;
         }
+        crate::progress::say(format!("playing {}", attack.name));
         let trial = attack.trial(stage)?;
         if !global.json {
             print::line(format_args!("{}: {}", attack.name, attack.about))?;

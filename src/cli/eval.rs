@@ -1,13 +1,14 @@
 //! `secap eval`.
 
 use std::{
+    fs,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     process::ExitCode,
     time::Duration,
 };
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
 
 use super::{Global, keyword, print};
@@ -72,11 +73,17 @@ impl Eval {
             print::warnings(vec!["this is a debug build, whose times mean little".into()]);
         }
         let mut report = Report::new(&lab);
-        // Now and after each experiment, so that neither a bad path nor Ctrl-C loses a result.
-        report.write(&output)?;
+        // The last report stays until there is a result to replace it with.
+        if let Some(file) = &lab.intervals {
+            fs::metadata(file).with_context(|| format!("cannot read {}", file.display()))?;
+        }
+        fs::create_dir_all(&output)
+            .and_then(|()| tempfile::tempfile_in(&output))
+            .with_context(|| format!("cannot write the report to {}", output.display()))?;
         let mut code = ExitCode::SUCCESS;
         let wanted = |one: &&Experiment| experiments.is_empty() || experiments.contains(one);
         for &experiment in Experiment::ALL.iter().filter(wanted) {
+            crate::progress::say(format!("running {experiment}"));
             match lab.run(experiment) {
                 Ok(section) => {
                     report.experiments.push(section);
@@ -88,6 +95,9 @@ impl Eval {
                     code = ExitCode::FAILURE;
                 }
             }
+        }
+        if report.experiments.is_empty() && !global.json {
+            return Ok(code);
         }
         let page = output.join("report.html");
         global.show(&report, |_| print::line(format_args!("The report is {}", page.display())))?;
@@ -101,5 +111,5 @@ fn show(section: &Section) -> Result<()> {
         print::table(&table.columns, table.rows.iter().map(|row| row.iter().map(cell_text)))?;
         print::line("")?;
     }
-    section.conclusions.iter().try_for_each(|text| print::line(format_args!("{text}\n")))
+    section.conclusions.iter().try_for_each(|text| print::paragraph(text).and(print::line("")))
 }

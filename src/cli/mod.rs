@@ -4,7 +4,13 @@ mod attack;
 mod change;
 mod check;
 mod dot;
+mod effects;
 mod eval;
+mod events;
+mod filter;
+mod help;
+mod inspect;
+mod layout;
 mod manual;
 mod pipeline;
 mod replay;
@@ -15,18 +21,21 @@ mod store;
 mod suggest;
 mod switch;
 mod testbed;
+mod testbeds;
+mod why;
+mod words;
 
 pub mod print;
 
 use std::{env, path::PathBuf, process::ExitCode, str::FromStr};
 
 use clap::{
-    Args, Parser, Subcommand,
+    Args, FromArgMatches, Parser, Subcommand,
     builder::{PossibleValuesParser, TypedValueParser},
 };
 use serde::Serialize;
 
-use crate::config::BadName;
+use crate::{config::BadName, progress::Spinner};
 
 /// Stops topology poisoning in the data plane of P4 switches.
 #[derive(Parser)]
@@ -57,6 +66,10 @@ enum Command {
     #[command(flatten)]
     Change(change::Command),
     #[command(flatten)]
+    Inspect(inspect::Command),
+    #[command(flatten)]
+    Why(why::Command),
+    #[command(flatten)]
     Suggest(suggest::Command),
     #[command(flatten)]
     Store(store::Command),
@@ -66,6 +79,30 @@ enum Command {
     Switch(switch::Command),
     #[command(flatten)]
     Testbed(testbed::Command),
+}
+
+impl Command {
+    /// Whether it runs until it is stopped, or hands its process over. Others show a spinner.
+    fn goes_on(&self) -> bool {
+        match self {
+            Self::Run(command) => matches!(command, run::Command::Run { .. }),
+            Self::Switch(_) => true,
+            Self::Eval(command) => !matches!(command, eval::Command::Eval(_)),
+            Self::Show(command) => command.goes_on(),
+            Self::Inspect(command) => command.goes_on(),
+            Self::Testbed(command) => command.goes_on(),
+            _ => false,
+        }
+    }
+}
+
+/// Wrong usage that the parser cannot see.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+struct Usage(String);
+
+fn usage(message: impl ToString) -> anyhow::Error {
+    Usage(message.to_string()).into()
 }
 
 /// The options of every command.
@@ -120,7 +157,9 @@ fn default_dir() -> PathBuf {
 
 /// Runs the command line. The exit status is 0 for success, 1 for failure and 2 for wrong usage.
 pub fn main() -> ExitCode {
-    let Cli { global, command } = Cli::parse();
+    let Cli { global, command } =
+        Cli::from_arg_matches(&help::command().get_matches()).unwrap_or_else(|error| error.exit());
+    let spinner = (!command.goes_on()).then(|| Spinner::start("working"));
     let result = match command {
         Command::Run(command) => command.run(&global),
         Command::Check(command) => command.run(&global),
@@ -134,14 +173,22 @@ pub fn main() -> ExitCode {
         Command::Testbed(command) => command.run(&global),
         Command::Show(command) => command.run(&global),
         Command::Change(command) => command.run(&global),
+        Command::Inspect(command) => command.run(&global),
+        Command::Why(command) => command.run(&global),
         Command::Manual(command) => command.run(&global),
     };
+    drop(spinner);
     result.unwrap_or_else(|error| {
         if error.is::<print::Closed>() {
             return ExitCode::SUCCESS;
         }
         print::note(format_args!("error: {error:#}"));
-        ExitCode::FAILURE
+        if error.to_string().starts_with("no ")
+            && error.to_string().contains(&*global.dir().to_string_lossy())
+        {
+            testbeds::point_to_others(&global);
+        }
+        ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
     })
 }
 

@@ -2,11 +2,14 @@
 
 use std::{
     fmt::{Display, Write as _},
-    io::{self, Write as _},
+    io::{self, IsTerminal, Write as _},
 };
 
 use anyhow::{Context, Result};
 use serde::Serialize;
+
+use super::layout;
+use crate::progress;
 
 /// Standard output was closed, as by `| head`. Passed up, it ends the command with success.
 #[derive(Debug, thiserror::Error)]
@@ -44,7 +47,9 @@ fn clean_lines(text: impl Display) -> String {
 /// Writes to standard output as it is: for text of our own.
 pub fn raw(bytes: impl AsRef<[u8]>) -> Result<()> {
     let mut out = io::stdout().lock();
-    match out.write_all(bytes.as_ref()).and_then(|()| out.flush()) {
+    let is_terminal = out.is_terminal();
+    let mut write = || out.write_all(bytes.as_ref()).and_then(|()| out.flush());
+    match if is_terminal { progress::aside(write) } else { write() } {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Err(Closed.into()),
         result => result.context("cannot write to standard output"),
     }
@@ -55,9 +60,39 @@ pub fn line(text: impl Display) -> Result<()> {
     raw(clean_lines(text) + "\n")
 }
 
+/// The terminal's columns. In a pipe there is no limit.
+pub(super) fn width() -> Option<usize> {
+    const NARROWEST: usize = 20;
+    let out = Some(io::stdout()).filter(IsTerminal::is_terminal)?;
+    let measured = terminal_size::terminal_size_of(out).map(|(width, _)| width.0.into());
+    measured
+        .or_else(|| std::env::var("COLUMNS").ok()?.parse().ok())
+        .map(|width: usize| width.max(NARROWEST))
+}
+
+/// Prints a line, which a terminal gets wrapped, with its later parts indented.
+pub(super) fn hanging(text: &str, indent: usize) -> Result<()> {
+    raw(layout::wrapped(&clean(text), width(), indent) + "\n")
+}
+
+pub(super) fn paragraph(text: &str) -> Result<()> {
+    hanging(text, 0)
+}
+
+/// Prints names and values, but for the empty ones. A name that repeats is given once.
+pub(super) fn fields(fields: &[(&str, String)]) -> Result<()> {
+    let mut last = "";
+    let filled = fields.iter().filter(|(_, value)| !value.is_empty()).map(|&(name, ref value)| {
+        let name = if std::mem::replace(&mut last, name) == name { "" } else { name };
+        (format!("{name:7}"), clean(value))
+    });
+    let filled: Vec<_> = filled.collect();
+    raw(layout::fields(filled.iter().map(|(name, value)| (name.as_str(), value.as_str())), width()))
+}
+
 /// Prints to standard error, where a failure has nowhere to be reported.
 pub fn note(text: impl Display) {
-    let _ = writeln!(io::stderr(), "{}", clean_lines(text));
+    let _ = progress::aside(|| writeln!(io::stderr(), "{}", clean_lines(text)));
 }
 
 pub fn warnings(warnings: Vec<String>) {
@@ -84,29 +119,37 @@ fn escape_json(json: &str) -> String {
     escaped + "\n"
 }
 
-/// Prints aligned columns under a header. An empty cell shows as `-`.
+/// Prints aligned columns under a header: fitted to a terminal, and whole in a pipe. An empty cell
+/// shows as `-`.
 pub fn table<R>(header: &[&str], rows: impl IntoIterator<Item = R>) -> Result<()>
 where
     R: IntoIterator<Item: Display>,
 {
-    raw(render(header, rows))
+    raw(layout::table(header, cells(rows), width()))
 }
 
-fn render<R>(header: &[&str], rows: impl IntoIterator<Item = R>) -> String
+/// As [`table`], without the columns that are empty throughout. A pipe always gets the first `fixed`.
+pub(super) fn sparse_table<R>(
+    header: &[&str],
+    fixed: usize,
+    rows: impl IntoIterator<Item = R>,
+) -> Result<()>
 where
     R: IntoIterator<Item: Display>,
 {
-    let mut table = comfy_table::Table::new();
-    table.load_style(comfy_table::presets::NOTHING).force_no_tty();
-    table.set_header(header.iter().map(|title| title.to_uppercase()));
-    for row in rows {
-        let cells = row.into_iter().map(|cell| clean(&cell.to_string()));
-        table.add_row(cells.map(|cell| if cell.is_empty() { "-".into() } else { cell }));
-    }
-    for column in table.column_iter_mut() {
-        column.set_padding((0, 2));
-    }
-    table.trim_fmt() + "\n"
+    let rows = cells(rows);
+    let fixed = if width().is_some() && !rows.is_empty() { 0 } else { fixed };
+    let is_used =
+        |column: &usize| *column < fixed || rows.iter().any(|row| !row[*column].trim().is_empty());
+    let used: Vec<_> = (0..header.len()).filter(is_used).collect();
+    let header: Vec<_> = used.iter().map(|&column| header[column]).collect();
+    table(&header, rows.iter().map(|row| used.iter().map(|&column| &row[column])))
+}
+
+fn cells<R: IntoIterator<Item: Display>>(rows: impl IntoIterator<Item = R>) -> Vec<Vec<String>> {
+    rows.into_iter()
+        .map(|row| row.into_iter().map(|cell| clean(&cell.to_string())).collect())
+        .collect()
 }
 
 #[cfg(test)]
@@ -118,7 +161,7 @@ mod tests {
     #[test]
     fn a_table_spells_out_what_a_terminal_would_obey() {
         assert_eq!(
-            render(&["n", "name"], [["10", HOSTILE], ["2", ""]]),
+            layout::table(&["n", "name"], cells([["10", HOSTILE], ["2", ""]]), None),
             "N   NAME\n10  a\\u{1b}[2J\\u{9b}\\n\\u{202e}é\n2   -\n"
         );
     }

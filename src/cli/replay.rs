@@ -44,7 +44,7 @@ pub struct Options {
 
 fn placement(text: &str) -> Result<(Sender, PortId), String> {
     let (sender, port) = text.split_once('=').ok_or("write it like 10.0.0.1=s1:2")?;
-    Ok((sender.parse()?, port.parse().map_err(|error| format!("{error}"))?))
+    Ok((sender.parse()?, super::filter::one_port(port)?))
 }
 
 impl Command {
@@ -63,6 +63,7 @@ impl Command {
         }
         let mut replay = Replay::with_edge(&file, setup(), edge.clone()).with_context(context)?;
 
+        crate::progress::say(format!("replaying {}", file.display()));
         // Printed as they come, since a capture can be larger than memory.
         let mut totals: BTreeMap<_, u64> = BTreeMap::new();
         print::raw(if global.json {

@@ -12,9 +12,16 @@ use clap::{Subcommand, ValueEnum};
 use tracing::Level;
 use tracing_subscriber::{EnvFilter, filter::LevelFilter};
 
-use super::{Global, print};
+use super::{
+    Global,
+    change::{self, DryRun},
+    print,
+};
 use crate::{
-    control::api::Severity,
+    control::{
+        api::Severity,
+        ask::{Ask, Asks},
+    },
     daemon::{self, Client, Logged, Options},
 };
 
@@ -39,7 +46,7 @@ pub enum Command {
         http_stdin: bool,
     },
     /// Make the controller read its configuration again; a bad file changes nothing
-    Reload,
+    Reload(DryRun),
     /// Copy the store to a new file, also while the controller runs
     Backup { file: PathBuf },
 }
@@ -64,11 +71,25 @@ impl Command {
                     on_event: log,
                 })?;
             }
-            Self::Reload => print::warnings(Client::connect(&global.dir())?.reload()?),
+            Self::Reload(DryRun { dry_run }) => {
+                reload(&mut Client::connect(&global.dir())?, dry_run)?
+            }
             Self::Backup { file } => daemon::backup(&global.dir(), &file)?,
         }
         Ok(ExitCode::SUCCESS)
     }
+}
+
+fn reload(client: &mut Client, dry_run: bool) -> Result<()> {
+    const ACTION: &str = "reload the configuration";
+    if dry_run {
+        return change::rehearse(client, ACTION, Ask::RehearseReload { settings: None }, &[])
+            .map(change::tell);
+    }
+    let before = client.snapshot(Some(Vec::new()))?;
+    print::warnings(client.reload()?);
+    change::tell(change::report(client, ACTION, &before, &[]));
+    Ok(())
 }
 
 fn start_log(json: bool) {

@@ -1,29 +1,54 @@
 //! Commands that show the network.
 
-use std::{fmt::Display, process::ExitCode, time::Duration};
+use std::{process::ExitCode, time::Duration};
 
 use anyhow::{Result, ensure};
-use clap::Subcommand;
+use clap::{Subcommand, ValueEnum};
 
-use super::{Global, dot, print};
+use super::{
+    Global, change::{self, LinkCommand}, dot,
+    events::Events,
+    filter::Places,
+    keyword, print,
+    words::{self, joined},
+};
 use crate::{
-    config::PortId,
-    control::api::{Event, HostView, LinkState, LinkView, Severity, SwitchState, SwitchView},
+    config::Mode,
     control::{
+        api::{LinkState, SwitchState, SwitchView},
         ask::Asks,
-        detail::{HostDetail, LinkDetail, PortDetail},
+        detail::{HostDetail, LinkDetail, PortDetail, Snapshot},
     },
-    daemon::{Client, Logged, Overview},
+    daemon::{Client, Overview},
 };
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Show the controller and its switches
     Status,
-    /// Show each port's role, mode, locks and drops
-    Ports,
-    /// Show each link with its checks' verdicts and evidence
+    /// Show ports' roles, modes, locks and drops; one port is shown in full
+    Ports {
+        #[command(flatten)]
+        places: Places,
+        /// Only those in this state, or with this role
+        #[arg(long, alias = "role", value_delimiter = ',')]
+        state: Vec<PortState>,
+        /// Only those in this mode
+        #[arg(long, value_parser = keyword(Mode::ALL, Mode::as_str))]
+        mode: Option<Mode>,
+        /// Only those that have dropped frames
+        #[arg(long)]
+        drops: bool,
+    },
+    /// Show links with their checks, or approve one that waits
     Links {
+        #[command(subcommand)]
+        action: Option<LinkCommand>,
+        #[command(flatten)]
+        places: Places,
+        /// Only those in this state
+        #[arg(long, value_delimiter = ',', value_parser = ["vetting", "waiting", "verified", "rejected", "down"])]
+        state: Vec<String>,
         /// Print the network as a Graphviz graph
         #[arg(long)]
         dot: bool,
@@ -32,93 +57,107 @@ pub enum Command {
         export: bool,
     },
     /// Show the known hosts
-    Hosts,
+    Hosts(Places),
     /// Show what was dropped or decided, where and why
-    Events {
-        /// Go on with new events; with --json, one object a line
-        #[arg(short, long)]
-        follow: bool,
-        /// Begin with only the last N events
-        #[arg(short = 'n', long, value_name = "N")]
-        last: Option<u32>,
-        /// Only those at least this severe
-        #[arg(long, value_parser = super::keyword(Severity::ALL, Severity::as_str))]
-        severity: Option<Severity>,
-        /// Only those of this port
-        #[arg(long)]
-        port: Option<PortId>,
-    },
+    Events(Events),
 }
 
-impl Command {
-    pub fn run(self, global: &Global) -> Result<ExitCode> {
-        let mut client = Client::connect(&global.dir())?;
-        match self {
-            Self::Status => global.show(&client.overview()?, status)?,
-            Self::Ports => global.show(&client.port_details()?[..], ports)?,
-            Self::Links { export: true, .. } => export(&client.links()?, global)?,
-            Self::Links { dot: false, .. } => global.show(&client.link_details()?[..], links)?,
-            Self::Links { dot: true, .. } => {
-                let switches = client.overview()?.status.switches;
-                print::line(dot::graph(&switches, &client.links()?, &client.hosts()?))?;
-            }
-            Self::Hosts => global.show(&client.host_details()?[..], hosts)?,
-            Self::Events { follow, last, severity, port } => {
-                let wanted = |Logged { event, .. }: &Logged| {
-                    Some(event.severity) >= severity && (port.is_none() || event.port == port)
-                };
-                if follow {
-                    client.follow(last, |logged| match (wanted(&logged), global.json) {
-                        (false, _) => Ok(()),
-                        (true, true) => print::json_line(&logged),
-                        (true, false) => {
-                            let [time, severity, kind, place, message] = event_row(&logged.event);
-                            let head = format!("{time}  {severity:7}  {kind:18}  {place:8}");
-                            print::line(format_args!("{head}  {message}"))
-                        }
-                    })?;
-                } else {
-                    let filtered = severity.is_some() || port.is_some();
-                    let mut all = client.events(0, last.filter(|_| !filtered))?;
-                    all.retain(wanted);
-                    let skipped = last.map_or(0, |last| all.len().saturating_sub(last as usize));
-                    global.show(&all[skipped..], events)?;
-                }
-            }
-        }
-        Ok(ExitCode::SUCCESS)
+#[derive(Clone, Copy, ValueEnum)]
+pub enum PortState {
+    Up,
+    Down,
+    Edge,
+    Vetting,
+    Link,
+    Blocked,
+    Monitored,
+}
+
+impl PortState {
+    fn is_of(self, port: &PortDetail) -> bool {
+        let states =
+            [words::state(port), Some(port.role.as_str()), port.monitored.then_some("monitored")];
+        self.to_possible_value().is_some_and(|value| states.contains(&Some(value.get_name())))
     }
 }
 
-fn joined(items: impl IntoIterator<Item: Display>) -> String {
-    items.into_iter().map(|item| item.to_string()).collect::<Vec<_>>().join(" ")
+impl Command {
+    pub fn goes_on(&self) -> bool {
+        matches!(self, Self::Events(Events { follow: true, .. }))
+    }
+
+    pub fn run(self, global: &Global) -> Result<ExitCode> {
+        let mut client = Client::connect(&global.dir())?;
+        let mut look = |places: &Places, counters_of| -> Result<Snapshot> {
+            let snapshot = client.snapshot(counters_of)?;
+            places.check(&snapshot).map(|()| snapshot)
+        };
+        match self {
+            Self::Status => global.show(&client.overview()?, status)?,
+            Self::Ports { places, state, mode, drops } => {
+                let all = look(&places, places.switches())?;
+                let wanted = all.ports.iter().filter(|port| {
+                    places.has(&port.port)
+                        && places.carries(port)
+                        && (state.is_empty() || state.iter().any(|state| state.is_of(port)))
+                        && mode.is_none_or(|mode| mode == port.mode)
+                        && !(drops && port.drops.is_empty())
+                });
+                global.show(&wanted.collect::<Vec<_>>()[..], |wanted| match wanted {
+                    [port] if places.single().is_some() => one_port(port, &all),
+                    _ => ports(wanted),
+                })?;
+            }
+            Self::Links { action: Some(action), .. } => change::tell(action.make(&mut client)?),
+            Self::Links { places, state, dot, export: as_plan, action: None } => {
+                let mut wanted = look(&places, Some(Vec::new()))?.links;
+                wanted.retain(|link| {
+                    (places.has(&link.a) || places.has(&link.b))
+                        && (state.is_empty()
+                            || state.iter().any(|it| it == words::link_state(link)))
+                });
+                if as_plan {
+                    export(&wanted, global)?;
+                } else if dot {
+                    let switches = client.overview()?.status.switches;
+                    let views: Vec<_> = wanted.into_iter().map(|link| link.view).collect();
+                    print::line(dot::graph(&switches, &views, &client.hosts()?))?;
+                } else {
+                    global.show(&wanted[..], |wanted| match wanted {
+                        [link] if places.single().is_some() => one_link(link),
+                        _ => links(wanted),
+                    })?;
+                }
+            }
+            Self::Hosts(places) => {
+                let mut wanted = look(&places, Some(Vec::new()))?.hosts;
+                wanted.retain(|host| places.has(&host.port));
+                global.show(&wanted[..], hosts)?;
+            }
+            Self::Events(events) => events.show(&mut client, global)?,
+        }
+        Ok(ExitCode::SUCCESS)
+    }
 }
 
 fn status(overview: &Overview) -> Result<()> {
     let Overview { version, pid, role, status, .. } = overview;
     let age = Duration::from_secs(overview.started.elapsed().unwrap_or_default().as_secs());
     let ready = status.switches.iter().filter(|switch| switch.state == SwitchState::Ready).count();
-    let variance = &status.variance;
     let facts = [
         (
             "controller",
             format!("{role}, {version}, process {pid}, up {}", humantime::Duration::from(age)),
         ),
         ("profile", status.profile.to_string()),
-        (
-            "variance",
-            format!(
-                "S = {}, B = {} µs², TV = {}%",
-                variance.samples, variance.baseline, variance.tolerance
-            ),
-        ),
+        ("variance", words::variance(&status.variance)),
         ("switches", format!("{ready} of {} ready", status.switches.len())),
         ("links", format!("{} verified", status.links)),
         ("hosts", status.hosts.to_string()),
     ];
     let page = overview.page.clone().map(|url| ("live page", url));
     for (name, value) in facts.into_iter().chain(page) {
-        print::line(format_args!("{name:12}{value}"))?;
+        print::hanging(&format!("{name:12}{value}"), 12)?;
     }
     print::line("")?;
     let rows = status.switches.iter().map(|switch| {
@@ -141,30 +180,90 @@ fn status(overview: &Overview) -> Result<()> {
     problems.try_for_each(|problem| print::line(format_args!("\nproblem: {problem}")))
 }
 
-fn ports(ports: &[PortDetail]) -> Result<()> {
-    let rows = ports.iter().map(|view| {
+fn drop_counts(port: &PortDetail) -> String {
+    joined(port.drops.iter().map(|(reason, count)| format!("{reason}={count}")))
+}
+
+fn ports(ports: &[&PortDetail]) -> Result<()> {
+    let rows = ports.iter().map(|port| {
         [
-            view.port.to_string(),
-            joined(view.up.map(|up| if up { "up" } else { "down" })),
-            view.role.to_string(),
-            view.mode.to_string(),
-            joined(view.mac),
-            joined(&view.ips),
-            joined(&view.neighbour),
-            joined(view.drops.iter().map(|(reason, count)| format!("{reason}={count}"))),
+            port.port.to_string(),
+            joined(words::state(port)),
+            port.role.to_string(),
+            port.mode.to_string(),
+            joined(port.mac),
+            joined(&port.ips),
+            joined(&port.neighbour),
+            drop_counts(port),
+            words::vlans(port),
+            words::auth(port),
+            joined(port.monitored.then_some("no")),
+            joined(&port.description),
         ]
     });
-    print::table(&["port", "state", "role", "mode", "mac", "ips", "neighbour", "drops"], rows)
+    let header = [
+        "port",
+        "state",
+        "role",
+        "mode",
+        "mac",
+        "ips",
+        "neighbour",
+        "drops",
+        "vlan",
+        "auth",
+        "enforce",
+        "description",
+    ];
+    print::sparse_table(&header, 8, rows)
+}
+
+fn one_port(port: &PortDetail, all: &Snapshot) -> Result<()> {
+    let id = &port.port;
+    let mut fields = vec![
+        ("port", id.to_string()),
+        ("description", joined(&port.description)),
+        ("state", joined(words::state(port))),
+        ("role", words::role(port)),
+        ("mode", port.mode.to_string()),
+        ("enforce", joined(port.monitored.then_some("no: what it would drop is only counted"))),
+        ("vlan", words::vlans(port)),
+        ("auth", words::auth(port)),
+        ("group", joined(&port.group)),
+        ("trust", joined(&port.trust)),
+        ("mac", joined(port.mac)),
+        ("ips", joined(&port.ips)),
+        ("neighbour", joined(&port.neighbour)),
+        (
+            "history",
+            joined(port.had_host.then_some("it has had a host, so it cannot become a link")),
+        ),
+    ];
+    let hosts = all.hosts.iter().filter(|host| host.port == *id);
+    fields.extend(hosts.map(|host| ("host", format!("{} ({})", words::host(host), host.origin))));
+    let links = all.links.iter().filter(|link| link.a == *id || link.b == *id);
+    fields.extend(
+        links.map(|link| ("link", format!("{} - {}, {}", link.a, link.b, words::link_state(link)))),
+    );
+    fields.push(("drops", drop_counts(port)));
+    fields.extend(port.recent_drops.iter().map(|drop| {
+        let time = humantime::format_rfc3339_seconds(drop.time);
+        ("reported", format!("{time} {} {}", drop.reason, words::sender(drop.sender)))
+    }));
+    print::fields(&fields)
 }
 
 fn links(links: &[LinkDetail]) -> Result<()> {
     let mut rows = Vec::new();
     for link in links {
-        let mut head = vec![link.a.to_string(), link.b.to_string(), link.state.to_string()];
+        let mut head = vec![link.a.to_string(), link.b.to_string(), words::link_state(link).into()];
         for (name, check) in &link.checks {
             let cells = [name.clone(), check.verdict.to_string(), check.evidence.clone()];
             let blank = vec![" ".into(); head.len()];
             rows.push([std::mem::replace(&mut head, blank), cells.into()].concat());
+        }
+        if !link.suspects.is_empty() {
+            rows.push([" ", " ", " ", "suspects", " ", &joined(&link.suspects)].map(String::from).into());
         }
         if link.checks.is_empty() {
             rows.push(head);
@@ -173,7 +272,27 @@ fn links(links: &[LinkDetail]) -> Result<()> {
     print::table(&["a", "b", "state", "check", "verdict", "evidence"], rows)
 }
 
-fn export(links: &[LinkView], global: &Global) -> Result<()> {
+fn one_link(link: &LinkDetail) -> Result<()> {
+    let mut fields = vec![
+        ("link", format!("{} - {}", link.a, link.b)),
+        ("state", words::link_state(link).into()),
+    ];
+    fields.push(("suspects", joined(&link.suspects)));
+    for (name, check) in &link.checks {
+        let figures = check
+            .figures
+            .iter()
+            .map(|(name, value)| format!("{name}={}", (value * 100.0).round() / 100.0));
+        let samples = Some(&check.samples_us).filter(|samples| !samples.is_empty());
+        let samples = samples.map(|samples| format!("round trips in µs: {}", joined(samples)));
+        let lines =
+            [format!("{}: {}", check.verdict, check.evidence), joined(figures), joined(samples)];
+        fields.extend(lines.map(|line| (name.as_str(), line)));
+    }
+    print::fields(&fields)
+}
+
+fn export(links: &[LinkDetail], global: &Global) -> Result<()> {
     let verified = links.iter().filter(|link| link.state == LinkState::Verified);
     let plan: Vec<_> = verified.map(|link| [&link.a, &link.b]).collect();
     ensure!(!plan.is_empty(), "no link is verified, and an empty plan would admit every cable");
@@ -185,23 +304,14 @@ fn export(links: &[LinkView], global: &Global) -> Result<()> {
 
 fn hosts(hosts: &[HostDetail]) -> Result<()> {
     let rows = hosts.iter().map(|host| {
-        let HostView { mac, port, ips, origin, name, .. } = &host.view;
-        [mac.to_string(), port.to_string(), joined(ips), origin.to_string(), joined(name)]
+        [
+            host.mac.to_string(),
+            host.port.to_string(),
+            joined(&host.ips),
+            host.origin.to_string(),
+            joined(&host.name),
+            joined(&host.description),
+        ]
     });
-    print::table(&["mac", "port", "ips", "origin", "name"], rows)
-}
-
-fn event_row(event: &Event) -> [String; 5] {
-    let place = match (&event.port, &event.switch) {
-        (Some(port), _) => port.to_string(),
-        (None, Some(switch)) => switch.to_string(),
-        (None, None) => "-".into(),
-    };
-    let time = humantime::format_rfc3339_millis(event.time).to_string();
-    [time, event.severity.to_string(), event.kind.clone(), place, print::one_line(&event.message)]
-}
-
-fn events(events: &[Logged]) -> Result<()> {
-    let rows = events.iter().map(|logged| event_row(&logged.event));
-    print::table(&["time", "severity", "kind", "where", "message"], rows)
+    print::sparse_table(&["mac", "port", "ips", "origin", "name", "description"], 5, rows)
 }

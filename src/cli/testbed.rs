@@ -11,9 +11,10 @@ use anyhow::Result;
 use clap::{Args, Subcommand, ValueEnum};
 use serde_json::json;
 
-use super::{Global, keyword, print};
+use super::{Global, keyword, print, testbeds, words::count};
 use crate::{
-    config::{PortId, Profile},
+    config::{PortSet, Profile, doubts},
+    progress,
     testbed::{self, Images, Network, Plan, Target, Testbed, Topology},
 };
 
@@ -30,6 +31,12 @@ pub enum Action {
     Up(Up),
     /// End the testbed and everything that runs in it
     Down,
+    /// Show the testbed's switches, controller and hosts
+    Status,
+    /// List the testbeds that run on this machine, whoever started them
+    List,
+    /// Have each host that has an address ping every other; fails if any cannot
+    Pingall,
     /// Run a command on the network of a host, a switch or `controller`
     Exec {
         host: String,
@@ -46,8 +53,12 @@ pub enum Action {
         #[arg(value_name = "controller|SWITCH")]
         name: String,
     },
-    /// Pull out or put back the cable at a port
-    Link { port: PortId, state: Cable },
+    /// Pull out or put back the cables at some ports
+    Link {
+        /// Such as s1:2, s1:1-4, or s1 for all of a switch's
+        ports: PortSet,
+        state: Cable,
+    },
     /// The process that `up` leaves running
     #[command(hide = true)]
     Supervise,
@@ -89,20 +100,29 @@ pub enum Cable {
 }
 
 impl Command {
+    pub fn goes_on(&self) -> bool {
+        matches!(self, Self::Testbed(Action::Exec { .. } | Action::Supervise))
+    }
+
     pub fn run(self, global: &Global) -> Result<ExitCode> {
         let (Self::Testbed(action), dir) = (self, global.dir());
         match action {
             Action::Up(up) => up.run(global)?,
-            Action::Down => {
-                if !Testbed::down(&dir)? {
-                    print::note(format_args!("no testbed is running in {}", dir.display()));
-                }
-            }
+            Action::Down => testbeds::down(global)?,
+            Action::Status => testbeds::status(global)?,
+            Action::List => testbeds::list(global)?,
+            Action::Pingall => return testbeds::ping_all(global),
             Action::Exec { host, command } => return exec(&Testbed::open(&dir)?, &host, &command),
             Action::Kill { name } => Testbed::open(&dir)?.kill(&name)?,
             Action::Start { name } => Testbed::open(&dir)?.revive(&name)?,
-            Action::Link { port, state } => {
-                Testbed::open(&dir)?.set_link(&port, state == Cable::Up)?
+            Action::Link { ports, state } => {
+                let mut testbed = Testbed::open(&dir)?;
+                let cabled = || {
+                    testbed.topology().ports().filter(|id| ports.contains(id)).cloned().collect()
+                };
+                let each: Vec<_> = ports.ports().unwrap_or_else(cabled);
+                anyhow::ensure!(!each.is_empty(), "the testbed has no switch {ports}");
+                each.iter().try_for_each(|port| testbed.set_link(port, state == Cable::Up))?;
             }
             Action::Supervise => testbed::supervise(&dir)?,
         }
@@ -113,6 +133,13 @@ impl Command {
 impl Up {
     fn run(self, global: &Global) -> Result<()> {
         let (mut topology, edge) = Topology::with_edge(&self.topo)?;
+        print::warnings(doubts(self.topo.as_ref()));
+        let (switches, hosts) = (topology.switches().len(), topology.hosts.len());
+        progress::say(format!(
+            "starting {} and {}",
+            count(switches, "switch", "switches"),
+            count(hosts, "host", "hosts")
+        ));
         topology.config.profile = self.profile.unwrap_or(topology.config.profile);
         let mut usual = Images::usual(self.target);
         if self.target == Target::Embedded {
@@ -168,7 +195,6 @@ fn summarise(testbed: &Testbed, page: Option<String>) -> Result<()> {
     if topology.hosts.len() > MOST_ROWS {
         print::line(format_args!("and {} more", topology.hosts.len() - MOST_ROWS))?;
     }
-    let count = |number, one, many| format!("{number} {}", if number == 1 { one } else { many });
     print::line(format_args!(
         "\n{} is up on {target}: {}, {}",
         topology.name,

@@ -1,6 +1,7 @@
 //! The controller's configuration: YAML to validated types.
 
 mod dhcp;
+mod doubts;
 mod edge;
 mod links;
 pub(crate) mod lists;
@@ -25,6 +26,7 @@ use std::{collections::BTreeMap, path::Path};
 use serde::{Deserialize, Serialize};
 
 pub use dhcp::*;
+pub(crate) use doubts::doubts;
 pub use edge::*;
 pub use links::*;
 pub(crate) use names::keywords;

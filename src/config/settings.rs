@@ -4,7 +4,7 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Document, EdgeConfig, FileError, Invalid, StoreConfig, written::Written};
+use super::{Config, Document, EdgeConfig, FileError, Invalid, PortSet, StoreConfig, written::Written};
 
 const MOST_STORM: u32 = 10_000_000;
 /// Each of a group's addresses takes rows at each of its ports.
@@ -78,6 +78,16 @@ impl Settings {
     /// What works, but is probably not meant.
     pub fn warnings(&self) -> Vec<String> {
         let mut warnings = self.config.warnings();
+        let config = &self.config;
+        let shared = config.shared.iter().flat_map(|shared| &shared.ports);
+        let named = config.ports.keys().chain(shared).chain(config.links.plan.iter().flatten());
+        let unlisted = named.filter(|id| {
+            let listed = config.switches.get(&id.switch).map(|switch| &switch.ports);
+            listed.is_some_and(|listed| !listed.is_empty() && !listed.contains(&id.number))
+        });
+        warnings.extend(PortSet::gather(unlisted).iter().map(|set| {
+            format!("{set} is not among `switches.{}.ports`; correct the number, or list the port there", set.switch())
+        }));
         if !self.edge.enforce {
             warnings.push("`enforce` is false, so forged frames are counted and let pass".into());
         }

@@ -2,13 +2,17 @@
 //! these hold them, and whatever is added.
 
 use anyhow::{Result, anyhow};
+use prost::Message;
 use serde::{Deserialize, Serialize};
 
 use super::{
     api::{Request, Response},
     detail::{HostDetail, LinkDetail, PortDetail, Snapshot},
 };
-use crate::config::{PortId, SwitchName};
+use crate::{
+    config::{PortId, Settings, SwitchName},
+    p4rt::v1::Entity,
+};
 
 /// A change is answered once every connected switch has it.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -35,6 +39,11 @@ pub enum Ask {
     /// Makes the changes in a copy of the controller, which has no switches.
     Rehearse {
         changes: Vec<Ask>,
+    },
+    /// The same for the configuration file as it is now. The daemon reads it, and fills it in.
+    RehearseReload {
+        #[serde(skip)]
+        settings: Option<Box<Settings>>,
     },
 }
 
@@ -72,6 +81,7 @@ impl Ask {
                 | Self::Snapshot { .. }
                 | Self::Entries { .. }
                 | Self::Rehearse { .. }
+                | Self::RehearseReload { .. }
         )
     }
 }
@@ -90,6 +100,14 @@ pub trait Asks {
             Answer::Snapshot(snapshot) => Ok(snapshot),
             _ => Err(wrong_answer()),
         }
+    }
+
+    /// What a switch's tables, groups and sessions hold now.
+    fn entries(&mut self, switch: &SwitchName) -> Result<Vec<Entity>> {
+        let Answer::Entries(entries) = self.ask(Ask::Entries { switch: switch.clone() })? else {
+            return Err(wrong_answer());
+        };
+        entries.iter().map(|entry| Ok(Entity::decode(hex::decode(entry)?.as_slice())?)).collect()
     }
 
     fn port_details(&mut self) -> Result<Vec<PortDetail>> {

@@ -49,6 +49,7 @@ detail! {
         group: Option<String>,
         /// What it may offer to the network: `dhcp`, `router` and `bpdu`.
         trust: Vec<String>,
+        limits: Limits,
         /// Whether it has had a host, which keeps it from becoming a link.
         had_host: bool,
         /// Why its role is `blocked`.
@@ -86,6 +87,17 @@ detail! {
         #[serde(skip_serializing_if = "Option::is_none")]
         vlan: Option<u16>,
     }
+}
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct Limits {
+    /// MAC and IP addresses, in multi-host mode.
+    pub addresses: u64,
+    /// Floods a second. Zero is no limit.
+    pub storm: u64,
+    /// Frames a second to the controller.
+    pub reports: u64,
 }
 
 /// Why a port is closed.

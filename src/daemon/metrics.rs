@@ -31,7 +31,8 @@ pub struct Counters {
 
 /// Prometheus's text format.
 pub fn render(snapshot: &Snapshot, counters: &Counters) -> Result<String, fmt::Error> {
-    let Snapshot { overview, ports, links, .. } = snapshot;
+    let (overview, ports, links) =
+        (&snapshot.overview, &snapshot.network.ports, &snapshot.network.links);
     let mut registry = Registry::with_prefix("secap");
 
     for (name, help, counter) in [
@@ -70,7 +71,7 @@ pub fn render(snapshot: &Snapshot, counters: &Counters) -> Result<String, fmt::E
 
     let drops = Family::<Labels, Counter>::default();
     for view in ports {
-        for (reason, &count) in &view.drops {
+        for (reason, &count) in view.drops.iter().chain(&view.cleared_drops) {
             let labels = vec![
                 ("switch", view.port.switch.to_string()),
                 ("port", view.port.number.to_string()),

@@ -39,6 +39,7 @@ pub use http::listen;
 use journal::{Journal, notice};
 use metrics::Counters;
 use service::Service;
+pub(crate) use service::check_certificates;
 pub use service::{Duty, Overview, load_config, load_settings};
 pub use session::target;
 pub(crate) use store::LoggedDetail;
@@ -184,6 +185,7 @@ async fn serve(
         page.collect::<String>()
     );
     service.journal.log(notice(Severity::Info, "started", greeting));
+    service.warn(&crate::config::doubts(&service.config_file.lock().await));
     service.warn(&settings.warnings());
     tokio::spawn(async move {
         while hangup.recv().await.is_some() {

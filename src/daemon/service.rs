@@ -21,7 +21,7 @@ use super::{
     journal::{Journal, notice},
 };
 use crate::{
-    config::{Config, HttpConfig, Settings, StoreConfig, keywords},
+    config::{Config, HttpConfig, Settings, StoreConfig, doubts, keywords},
     control::{
         api::{Refusal, Request, Response, Severity, Status},
         ask::{Answer, Ask, wrong_answer},
@@ -83,6 +83,10 @@ pub fn load_settings(file: &Path) -> anyhow::Result<Settings> {
     Ok(settings)
 }
 
+async fn read_settings(file: PathBuf) -> anyhow::Result<Settings> {
+    tokio::task::spawn_blocking(move || load_settings(&file)).await?
+}
+
 /// As [`load_settings`], for a file that [`Config`] can hold.
 pub fn load_config(file: &Path) -> anyhow::Result<Config> {
     let config = Config::load(file)?;
@@ -90,7 +94,7 @@ pub fn load_config(file: &Path) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-fn check_certificates(file: &Path, config: &Config) -> anyhow::Result<()> {
+pub fn check_certificates(file: &Path, config: &Config) -> anyhow::Result<()> {
     for (name, switch) in &config.switches {
         let Some(tls) = config.tls_for(switch) else { continue };
         let files = [
@@ -140,7 +144,11 @@ impl Service {
     }
 
     /// A change is reported done only once it is on disk.
-    pub async fn ask(&self, ask: Ask) -> Result<Answer, Refusal> {
+    pub async fn ask(&self, mut ask: Ask) -> Result<Answer, Refusal> {
+        if let Ask::RehearseReload { settings } = &mut ask {
+            let loaded = read_settings(self.config_file.lock().await.clone()).await;
+            *settings = Some(Box::new(loaded.map_err(|error| Refusal::new(format!("{error:#}")))?));
+        }
         let is_question = ask.is_question();
         match &self.etcd {
             _ if is_question => {}
@@ -203,15 +211,13 @@ impl Service {
     /// Reads the configuration file again, and returns its warnings.
     pub async fn reload(&self) -> Result<Vec<String>, Refusal> {
         let file = self.config_file.lock().await;
-        let path = file.clone();
-        let loaded = tokio::task::spawn_blocking(move || load_settings(&path)).await;
-        let settings = loaded.unwrap_or_else(|error| Err(error.into())).map_err(|error| {
+        let settings = read_settings(file.clone()).await.map_err(|error| {
             let message = format!("the running configuration stays, because of {error:#}");
             let headline = message.lines().next().unwrap_or_default();
             self.journal.log(notice(Severity::Warning, "reload_failed", headline));
             Refusal::new(message)
         })?;
-        let mut warnings = settings.warnings();
+        let mut warnings = [doubts(&file), settings.warnings()].concat();
         if settings.config.http != self.http {
             warnings.push("the change to `http` takes effect at the next start".into());
         }

@@ -1,6 +1,7 @@
 //! `secap.p4` as Rust types: its tables, its registers and the frames to and from the controller.
 
 mod compile;
+pub(crate) mod describe;
 mod entry;
 pub mod p4;
 mod packet;

@@ -8,5 +8,6 @@ mod topology;
 
 pub use memory::Memory;
 pub use network::{Captured, Network, Relay, Wait};
+pub(crate) use real::Running;
 pub use real::{Forbidden, Images, Plan, Target, Testbed, supervise};
 pub use topology::{Host, Topology};

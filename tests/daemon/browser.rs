@@ -38,12 +38,17 @@ impl Browser {
         let mut tab = browser.call("Target.createTarget", json!({"url": "about:blank"}));
         tab["flatten"] = true.into();
         browser.session = Some(browser.call("Target.attachToTarget", tab)["sessionId"].take());
-        let screen = json!({"width": 1400, "height": 860, "deviceScaleFactor": 1, "mobile": false});
-        browser.call("Emulation.setDeviceMetricsOverride", screen);
+        browser.resize(1400, 860);
         browser.call("Runtime.enable", json!({}));
         browser.call("Log.enable", json!({}));
         browser.call("Page.navigate", json!({"url": url}));
         browser
+    }
+
+    /// A narrow screen is a phone's.
+    pub fn resize(&mut self, width: u32, height: u32) {
+        let screen = json!({"width": width, "height": height, "deviceScaleFactor": 1, "mobile": width < 500});
+        self.call("Emulation.setDeviceMetricsOverride", screen);
     }
 
     fn send(&mut self, method: &str, params: Value) -> std::io::Result<()> {
@@ -96,6 +101,10 @@ impl Browser {
     #[track_caller]
     pub fn click(&mut self, selector: &str) {
         self.await_text(selector, "");
+        self.eval(&format!(
+            "document.querySelector({}).scrollIntoView({{block: 'nearest'}})",
+            json!(selector)
+        ));
         let find = format!("document.querySelector({}).getBoundingClientRect()", json!(selector));
         let mut mouse = self
             .eval(&format!("((r) => ({{x: r.x + r.width / 2, y: r.y + r.height / 2}}))({find})"));

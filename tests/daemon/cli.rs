@@ -43,7 +43,7 @@ fn an_operator_binds_blocks_and_reads_back(target: Target) {
     assert!(secap.s1_holds(3, "02:00:00:00:00:0b"));
 
     let taken = secap.secap("bind s1:4 --mac 02:00:00:00:00:0c --ip fd00::1");
-    assert_eq!(taken, "s1:1 has lost fd00::1\n");
+    assert_eq!(taken, "done: bind s1:4 to 02:00:00:00:00:0c, fd00::1\ns1:1 has lost fd00::1\n");
 
     secap.secap("unlock s1:1");
     secap.secap("unblock s1:2");
@@ -64,7 +64,8 @@ fn a_refusal_is_status_1_and_wrong_usage_status_2() {
     assert_has(&secap.exits(1, "block s9:1"), "s9");
     assert_has(&secap.exits(1, "variance set --samples 2"), "from 3 to 1000");
     assert_has(&secap.exits(1, "registers s1"), "s1");
-    for line in ["block s1", "mode set s1 shut", "variance set", "registers s1 --set 1", "nope"] {
+    for line in ["block s1:4-1", "mode set s1 shut", "variance set", "registers s1 --set 1", "nope"]
+    {
         secap.exits(2, line);
     }
 }

@@ -21,7 +21,17 @@ fn a_users_intervals_give_advice_and_a_report_that_stands_alone() {
     assert_eq!(report["experiments"][0]["tables"][0]["rows"][0][1], 200);
     let page = read("report.html");
     assert_eq!(page.matches("<svg").count(), 4);
-    assert!(!page.contains("src=") && !page.contains("href="));
+    assert!(
+        !page.contains("src=") && page.matches("href=").count() == page.matches("href=\"#").count()
+    );
+    assert!(page.find("id=\"summary\"").unwrap() < page.find("<h2").unwrap());
+    assert_has(&page, "variance (µs²)");
+
+    // A mistyped name, of an experiment or of a file, leaves the last report as it is.
+    secap.exits(2, "eval varaince");
+    assert_has(&secap.exits(1, "eval variance --intervals mien.csv"), "mien.csv");
+    secap.exits(1, "eval variance --intervals secap.yaml");
+    assert_eq!(read("report.html"), page);
 
     // What it writes, it reads.
     let again = secap.secap("eval variance --intervals secap-eval/variance-intervals.csv -o again");

@@ -27,6 +27,8 @@ fn only_reads_for_a_known_host_are_answered() {
         ("GET /../key", "localhost", 404),
         ("GET /api/events?after=x", "localhost", 400),
         ("GET /api/registers?port=s1", "localhost", 400),
+        ("GET /api/why?about=s1%3A1", "localhost", 200),
+        ("GET /api/why?about=nobody", "localhost", 400),
         ("GET /api/registers?port=s1%3A1", "localhost", 503),
     ] {
         let reply = secap.http(request, &format!("Host: {host}"));
@@ -43,7 +45,7 @@ fn a_token_guards_everything_about_the_network() {
     assert_has(&secap.exits(1, "run -c secap.yaml"), "16 or more");
     fs::write(secap.path("token"), "0123456789abcdef\n").unwrap();
     secap.run("");
-    for path in ["/api/state", "/api/events", "/metrics"] {
+    for path in ["/api/state", "/api/events", "/api/why?about=s1", "/metrics"] {
         for (token, status) in [("", 401), ("0123456789abcdeF", 401), ("0123456789abcdef", 200)] {
             let headers = format!("Host: localhost\r\nAuthorization: Bearer {token}");
             assert_has(&secap.http(&format!("GET {path}"), &headers), &format!("1.1 {status}"));

@@ -19,7 +19,12 @@ mod chromium {
 
     impl Bed {
         fn up(topology: &str) -> (Self, Testbed, Browser) {
+            Self::with(topology, "")
+        }
+
+        fn with(topology: &str, yaml: &str) -> (Self, Testbed, Browser) {
             let bed = Self(Controller::prepare(""));
+            fs::write(bed.0.path("topology.yaml"), yaml).unwrap();
             bed.0.secap(&format!("testbed up --topo {topology}"));
             let network = Testbed::open(&bed.0.path("state")).unwrap();
             let browser = Browser::open(&bed.0.overview().page.unwrap());
@@ -71,6 +76,11 @@ mod chromium {
         browser.click("#map [data-id='s1:3'] circle");
         browser.await_text("#details tr", "MAC lock02:00:00:00:00:04");
         browser.await_text("#details tr", "mac_lock02:00:00:00:00:04");
+        browser.await_text("#why", "10.0.0.1 belongs to the host at s1:1");
+        secap.secap("mode set s1:1 secure");
+        secap.secap("mode set s2:2 multi-host");
+        browser.await_text("#map [data-id='s1:1'] .mode", "S");
+        browser.await_text("#map [data-id='s2:2'] .mode", "M");
         browser.screenshot("port");
         assert_has(&secap.get("/metrics"), "secap_drops_total{switch=\"s1\",port=\"3\",reason=");
         assert_has(&secap.secap("links --dot"), "\"s1\" -- \"s2\" [taillabel=2, headlabel=1");
@@ -96,6 +106,58 @@ mod chromium {
         browser.click("#map [data-id='s1:2 s2:1'] .reach");
         browser.await_text("#details .chart", "bound");
         browser.screenshot("link");
+    }
+
+    /// Two switches of 48 ports, with a host on every fourth port of the first.
+    fn floor() -> String {
+        let hosts =
+            (1..=12).map(|n| format!("  h{n}: {{port: s1:{}, ips: [10.0.0.{n}]}}\n", 4 * n - 3));
+        let spares =
+            ["s1", "s2"].into_iter().flat_map(|switch| (1..48).map(move |port| (switch, port)));
+        let spares = spares.filter(|&(switch, port)| switch == "s2" || port % 4 != 1);
+        let spares =
+            spares.map(|(switch, port)| format!("  x{switch}p{port}: {{port: {switch}:{port}}}\n"));
+        let ports = "{s1:1-24: {description: desks}, s1:41-47: {mode: secure}, s2:1-12: {mode: multi-host}}";
+        let hosts: String = hosts.chain(spares).collect();
+        format!("hosts:\n{hosts}links: [[s1:48, s2:48]]\ncontroller:\n  ports: {ports}\n")
+    }
+
+    #[test]
+    #[ignore = "needs chromium and namespaces"]
+    fn forty_eight_ports_read_as_a_front_panel_and_a_phone_shows_why() {
+        let (_bed, network, browser) = &mut Bed::with("topology.yaml", &floor());
+        until("hosts talk", || network.ping("h1", [10, 0, 0, 2].into()).unwrap());
+        network.send("h12", &broadcast([2, 0, 0, 0, 0, 12], [10, 0, 0, 12])).unwrap();
+        browser.await_text("#map .socket.alarm[data-id='s1:45']", "S");
+        browser.await_text("#map .socket.host[data-id='s1:1']", "O");
+        browser.await_text("#map .socket[data-id='s2:12']", "M");
+        let sockets =
+            "[...document.querySelectorAll(`#map .socket[data-id^='s1:'] rect:not(.stripe)`)]
+            .map((one) => one.getBoundingClientRect())";
+        let distinct =
+            |side: &str| format!("new Set({sockets}.map((box) => Math.round(box.{side}))).size");
+        assert_eq!([browser.eval(&distinct("top")), browser.eval(&distinct("left"))], [2, 24]);
+        assert_eq!(
+            browser.eval(&format!("{sockets}.every((box) => box.width > 20 && box.right < 1040)")),
+            true
+        );
+        browser.click("#map [data-id='s1'] > text");
+        browser.await_text("#details .front [data-id='s1:48']", "48");
+        browser.screenshot("panel");
+
+        browser.resize(390, 844);
+        let fits = "innerWidth === 390 && document.documentElement.scrollWidth <= 390";
+        until("the page fits the phone", || browser.eval(fits) == true);
+        let smallest = "Math.min(...[...document.querySelectorAll('.front button')].map((one) => one.offsetWidth))";
+        assert!(browser.eval(smallest).as_u64() >= Some(40));
+        browser.screenshot("phone-panel");
+        browser.click(".front [data-id='s1:5']");
+        browser.await_text("#why", "s1:5 can talk. Nothing is wrong.");
+        browser.type_into("#find", "10.0.0.12");
+        browser.await_text("#why", "10.0.0.12 cannot talk.");
+        browser.await_text("#why pre", "secap bind s1:45 --mac 02:00:00:00:00:0c --ip 10.0.0.12");
+        assert_eq!(browser.eval(fits), true);
+        browser.screenshot("phone-why");
     }
 
     /// Set SECAP_PAGE_TOPOLOGY to look at another, such as `tree,7,2`.

@@ -25,6 +25,14 @@ impl Controller {
         Ok(Answer::Rehearsed { before, after: copy.snapshot() })
     }
 
+    pub(super) fn rehearse_reload(&mut self, settings: Settings) -> Result<Answer, Refusal> {
+        self.flush();
+        let mut copy = self.copy()?;
+        let before = copy.snapshot();
+        copy.apply(settings, self.net.env.now);
+        Ok(Answer::Rehearsed { before, after: copy.snapshot() })
+    }
+
     /// A controller that starts from our records. Nobody takes its commands.
     fn copy(&self) -> Result<Self, Refusal> {
         let (net, env) = (&self.net, &self.net.env);

@@ -43,6 +43,11 @@ impl Controller {
                 self.links.approve(&mut self.net, self.bindings.table(), &port)?;
                 self.confirm_once_written(id, Some(&port));
             }
+            Ask::RehearseReload { settings } => {
+                let settings = settings.ok_or_else(|| Refusal::new("there is no file to read"))?;
+                let rehearsed = self.rehearse_reload(*settings);
+                self.reply(id, rehearsed);
+            }
             Ask::Rehearse { changes } => {
                 let rehearsed = self.rehearse(changes);
                 self.reply(id, rehearsed);

@@ -5,7 +5,7 @@ use crate::{
     config::{Mode, PortId},
     control::{
         api::{HostView, LinkView, PortView, Role, Status, SwitchView},
-        detail::{Closed, HostDetail, LinkDetail, PortDetail, Snapshot},
+        detail::{Closed, HostDetail, Limits, LinkDetail, PortDetail, Snapshot},
         net::Net,
     },
 };
@@ -59,11 +59,17 @@ impl Controller {
         });
         let trust = env.config.ports.get(id).into_iter().flat_map(|port| &port.trust);
         let bpdu = env.edge.ports.get(id).filter(|port| port.bpdu).map(|_| "bpdu".into());
+        let addresses = env.config.ports.get(id).and_then(|port| port.max_addresses);
         PortDetail {
             description: env.edge.description(id),
             monitored: !env.edge.enforces(id),
             group: env.edge.group_of(id).map(Into::into),
             trust: trust.map(ToString::to_string).chain(bpdu).collect(),
+            limits: Limits {
+                addresses: addresses.unwrap_or(env.config.hosts.max_addresses) as u64,
+                storm: env.edge.storm_limit(id).into(),
+                reports: env.config.meters.host.into(),
+            },
             had_host: self.net.ports.is_barred_from_links(env, id),
             closed: (view.role == Role::Blocked).then(|| self.closure(id)),
             recent_drops: env.events.recent_drops(id),

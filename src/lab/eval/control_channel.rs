@@ -51,6 +51,11 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             bar.inc(1);
         }
     }
+    let [checked, unchecked] = [1, 3].map(|row| bytes.rows[row][4].as_f64().unwrap_or_default());
+    let conclusion = format!(
+        "A flood of forged ARP takes the control channel to {checked:.1} times idle with the \
+         checks, and to {unchecked:.1} times without."
+    );
     let columns = ["traffic", "bytes_per_s", "checks"];
     bytes.plots.push(Plot::new("Control channels", Shape::Bars, columns));
 
@@ -89,7 +94,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         paper: "SECAP, figure 11: without the checks, the same flood takes the bytes to over three \
                 times idle. SLDP, figures 16 and 17: its frames have 26 bytes against 40 to 85 in \
                 other controllers, and go only to eligible ports. Its fat tree is not ours.",
-        conclusions: Vec::new(),
+        conclusions: vec![conclusion],
         tables: vec![bytes, discovery],
     })
 }

@@ -1,10 +1,9 @@
 //! The report as one page that needs no other file.
 
-use std::fmt::Write;
-
 use anyhow::Result;
+use maud::{DOCTYPE, Markup, PreEscaped, html};
 
-use super::{Report, Section, Table, cell_text};
+use super::{Report, Section, Table, cell_text, titles::title};
 
 const STYLE: &str = "
 body { max-width: 1080px; margin: 32px auto; padding: 0 16px; color: #1c2430; background: #fff;
@@ -17,65 +16,92 @@ table { border-collapse: collapse; font-size: 13px; }
 th, td { padding: 3px 10px; text-align: left; border-bottom: 1px solid #dde1e7; }
 .number { text-align: right; font-variant-numeric: tabular-nums; }
 .paper { background: #fdf6e3; }
+#summary td { vertical-align: top; font-size: 14px; }
+#summary td + td { width: 42%; }
+#summary p { margin: 0 0 6px; }
 p.paper { padding: 8px 12px; }
 ";
 
-fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
-}
-
 pub fn page(report: &Report) -> Result<String> {
-    let mut out = format!(
-        "<!doctype html>\n<html lang=\"en\">\n<meta charset=\"utf-8\">\n\
-         <meta name=\"viewport\" content=\"width=device-width, initial-scale=1\">\n\
-         <title>SECAP evaluation</title>\n<style>{STYLE}</style>\n<h1>SECAP evaluation</h1>\n"
-    );
-    writeln!(
-        out,
-        "<p>A {} run of secap {} on the {} target, started at {}.<br>{}.</p>\n\
-         <p>Every figure is from this run, except <span class=\"paper\">the papers’, shaded like \
-         this</span>, which are from other machines and other software.</p>",
-        if report.quick { "quick" } else { "full" },
-        report.version,
-        report.target,
-        humantime::format_rfc3339_seconds(report.started),
-        escaped(&report.machine),
-    )?;
-    report.experiments.iter().try_for_each(|experiment| section(&mut out, experiment))?;
-    Ok(out)
-}
-
-fn section(out: &mut String, section: &Section) -> Result<()> {
-    writeln!(out, "<h2 id=\"{}\">{}</h2>", section.name, section.title)?;
-    writeln!(out, "<p><b>Method.</b> {}</p>", escaped(&section.method))?;
-    writeln!(out, "<p class=\"paper\"><b>The papers.</b> {}</p>", escaped(section.paper))?;
-    for conclusion in &section.conclusions {
-        writeln!(out, "<p><b>This run.</b> {}</p>", escaped(conclusion))?;
-    }
-    for table in &section.tables {
-        table.plots.iter().try_for_each(|plot| plot.draw(table).map(|svg| out.push_str(&svg)))?;
-    }
-    section.tables.iter().try_for_each(|one| table(out, one))
-}
-
-fn table(out: &mut String, table: &Table) -> Result<()> {
-    let class = |column: usize| {
-        let is_number = table.rows.iter().any(|row| row[column].is_number());
-        let classes =
-            [(is_number, "number"), (table.columns[column].starts_with("paper_"), "paper")];
-        classes.map(|(applies, class)| if applies { class } else { "" }).join(" ")
+    let sections: Vec<_> = report.experiments.iter().map(section).collect::<Result<_>>()?;
+    let page = html! {
+        (DOCTYPE)
+        html lang="en" {
+            meta charset="utf-8";
+            meta name="viewport" content="width=device-width, initial-scale=1";
+            title { "SECAP evaluation" }
+            style { (PreEscaped(STYLE)) }
+            h1 { "SECAP evaluation" }
+            (summary(report))
+            p {
+                "A " (if report.quick { "quick" } else { "full" }) " run of secap " (report.version)
+                " on the " (report.target) " target, started at "
+                (humantime::format_rfc3339_seconds(report.started)) ". " (report.machine) "."
+            }
+            p {
+                "Every figure is from this run, except "
+                span.paper { "the papers’, shaded like this" }
+                ", which are from other machines and other software."
+            }
+            @for section in sections { (section) }
+        }
     };
-    let classes: Vec<_> = (0..table.columns.len()).map(class).collect();
-    let open = if table.is_long() { "" } else { " open" };
-    write!(out, "<details{open}><summary>{}.csv</summary><table>\n<tr>", table.name)?;
-    for (name, class) in table.columns.iter().zip(&classes) {
-        write!(out, "<th class=\"{class}\">{}", name.replace('_', " "))?;
-    }
-    for row in &table.rows {
-        out.push_str("\n<tr>");
-        for (cell, class) in row.iter().zip(&classes) {
-            write!(out, "<td class=\"{class}\">{}", escaped(&cell_text(cell)))?;
+    Ok(page.into_string())
+}
+
+fn summary(report: &Report) -> Markup {
+    html! {
+        table #summary {
+            tr { th { "Experiment" } th { "This run" } th.paper { "The papers" } }
+            @for section in &report.experiments {
+                tr {
+                    td { a href={ "#" (section.name) } { (section.title) } }
+                    td { @for conclusion in &section.conclusions { p { (conclusion) } } }
+                    td.paper { (section.paper) }
+                }
+            }
         }
     }
-    Ok(writeln!(out, "</table></details>")?)
+}
+
+fn section(section: &Section) -> Result<Markup> {
+    let plots =
+        section.tables.iter().flat_map(|table| table.plots.iter().map(|plot| plot.draw(table)));
+    let plots: Vec<_> = plots.collect::<Result<_>>()?;
+    Ok(html! {
+        h2 id=(section.name) { (section.title) }
+        p { b { "Method. " } (section.method) }
+        p.paper { b { "The papers. " } (section.paper) }
+        @for conclusion in &section.conclusions { p { b { "This run. " } (conclusion) } }
+        @for svg in plots { (PreEscaped(svg)) }
+        @for one in &section.tables { (table(one)) }
+    })
+}
+
+fn table(table: &Table) -> Markup {
+    let columns = table.columns.iter().enumerate();
+    let kinds: Vec<_> = columns
+        .map(|(index, name)| {
+            (table.rows.iter().any(|row| row[index].is_number()), name.starts_with("paper_"))
+        })
+        .collect();
+    html! {
+        details open[!table.is_long()] {
+            summary { (table.name) ".csv" }
+            table {
+                tr {
+                    @for (name, &(number, paper)) in table.columns.iter().zip(&kinds) {
+                        th.number[number].paper[paper] { (title(name)) }
+                    }
+                }
+                @for row in &table.rows {
+                    tr {
+                        @for (cell, &(number, paper)) in row.iter().zip(&kinds) {
+                            td.number[number].paper[paper] { (cell_text(cell)) }
+                        }
+                    }
+                }
+            }
+        }
+    }
 }

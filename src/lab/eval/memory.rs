@@ -4,7 +4,7 @@ use anyhow::Result;
 use serde::Deserialize;
 use serde_json::json;
 
-use super::{Experiment, Section, Table};
+use super::{Experiment, Section, Table, cell_text};
 use crate::{config::CPU_PORT, pipeline};
 
 /// The prefixes of each purpose's registers, and the paper's bytes a port for it.
@@ -46,6 +46,8 @@ pub fn run() -> Result<Section> {
         total += per_port;
     }
     add("all", total, Some(PURPOSES.iter().filter_map(|purpose| purpose.2).sum()));
+    let each = table.rows.iter().map(|row| format!("{} ({})", row[1], cell_text(&row[0])));
+    let conclusion = format!("Bytes of registers for each port: {}.", each.collect::<Vec<_>>().join("; "));
     Ok(Section {
         name: Experiment::Memory,
         title: "Register memory",
@@ -55,7 +57,7 @@ pub fn run() -> Result<Section> {
         paper: "SECAP, tables 4 and 5: 10 bytes a port for the locks, and 12 bytes plus 4 for each \
                 sample for the variance. Its totals for the locks, 312 and 552 bytes, include 72 \
                 bytes of temporary storage, which are left out here.",
-        conclusions: Vec::new(),
+        conclusions: vec![conclusion],
         tables: vec![table],
     })
 }

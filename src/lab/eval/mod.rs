@@ -8,18 +8,18 @@ mod memory;
 mod overhead;
 mod plot;
 mod process;
-mod progress;
 mod relay;
 mod report;
 mod scale;
 pub mod tcp;
+mod titles;
 mod variance;
 
 use std::{path::PathBuf, time::Duration};
 
 use anyhow::{Result, ensure};
+use indicatif::ProgressBar;
 
-use progress::ProgressBar;
 pub use report::{Report, Section, Table, cell_text};
 
 use super::statistics::{median, quantile};
@@ -52,7 +52,7 @@ pub struct Lab {
 
 impl Lab {
     pub fn run(&self, experiment: Experiment) -> Result<Section> {
-        let bar = ProgressBar::new(experiment.as_str());
+        let bar = crate::progress::bar(experiment.as_str());
         match experiment {
             Experiment::Overhead => overhead::run(self, &bar),
             Experiment::Variance => variance::run(self, &bar),

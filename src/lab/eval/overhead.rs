@@ -71,6 +71,14 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             ]));
         }
     }
+    let added = samples.iter().map(|[off, .., all]| format!("{:.0}", median(&all.icmp) - median(&off.icmp)));
+    let [off, .., all] = &samples[samples.len() - 1];
+    let conclusion = format!(
+        "The checks add {} µs to a ping over one, two and three switches. Over three, TCP runs at \
+         {:.0}% of its rate without them.",
+        added.collect::<Vec<_>>().join(", "),
+        100.0 * median(&all.tcp) / median(&off.tcp)
+    );
     let plots = [("ICMP round trip", "icmp_us"), ("ARP round trip", "arp_us"), ("TCP", "tcp_mbps")];
     table.plots =
         plots.map(|(title, y)| Plot::new(title, Shape::Bars, ["hops", y, "checks"])).into();
@@ -87,7 +95,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         paper: "SECAP, figure 9, on Stratum with 4 cores: the checks add 0.2 ms to an ICMP round \
                 trip over one or two hops and 0.6 ms over three, less than 1 ms to an ARP round \
                 trip, and lower the bandwidth slightly.",
-        conclusions: Vec::new(),
+        conclusions: vec![conclusion],
         tables: vec![table],
     })
 }

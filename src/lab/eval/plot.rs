@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use plotters::prelude::*;
 use serde_json::Value;
 
-use super::{Table, cell_text};
+use super::{Table, cell_text, titles::title};
 
 /// Okabe and Ito's colours, which people with colour blindness can tell apart.
 const COLOURS: [RGBColor; 7] = [
@@ -92,8 +92,8 @@ impl Plot {
             .x_labels(groups.len().max(6) + 1)
             .x_label_formatter(&label)
             .y_label_formatter(&|&y| short(y))
-            .x_desc(self.x)
-            .y_desc(self.y)
+            .x_desc(title(self.x))
+            .y_desc(title(self.y))
             .draw()?;
         for ((index, name), colour) in names.iter().enumerate().zip(COLOURS.into_iter().cycle()) {
             let own = points.iter().filter(|point| point.0 == index).map(|point| point.1);
@@ -107,7 +107,7 @@ impl Plot {
                 _ => chart.draw_series(LineSeries::new(own, colour.stroke_width(2)))?,
             };
             let key = move |(x, y)| Rectangle::new([(x, y - 4), (x + 14, y + 4)], colour.filled());
-            drawn.label(format!("{}: {name}", self.series)).legend(key);
+            drawn.label(format!("{}: {name}", title(self.series))).legend(key);
         }
         let mut legend = chart.configure_series_labels();
         legend.position(SeriesLabelPosition::UpperRight).label_font(("sans-serif", 15)).draw()?;

@@ -112,8 +112,10 @@ impl Docker {
             .with_context(|| format!("cannot make an image of {}", plan.secap.display()))
     }
 
-    pub fn run_host(&self, host: &str, image: &str) -> Result<()> {
-        self.run(host, image, &[], "while sleep 86400; do :; done", &[])
+    pub fn run_host(&self, host: &str, image: &str, hosts_file: &Path) -> Result<()> {
+        let mount =
+            format!("type=bind,\"source={}\",target=/etc/hosts,readonly", hosts_file.display());
+        self.run(host, image, &["--mount", &mount], "while sleep 86400; do :; done", &[])
     }
 
     /// The switch starts once its container has been wired, also after a restart.

@@ -59,6 +59,11 @@ impl Files {
         self.0.join("testbed.d")
     }
 
+    /// This machine's /etc/hosts, with the names of the testbed's hosts before its own.
+    pub fn hosts(&self) -> PathBuf {
+        self.0.join("testbed.hosts")
+    }
+
     fn logs(&self) -> PathBuf {
         self.0.join("logs")
     }
@@ -126,6 +131,7 @@ impl Files {
         let config = serde_saphyr::to_string(settings)?;
         fs::write(self.record(), serde_json::to_vec(&record)?)
             .and_then(|()| fs::write(self.config(), config))
+            .and_then(|()| fs::write(self.hosts(), hosts_file(plan)))
             .with_context(|| format!("cannot write to {dir}"))?;
         Ok(lock)
     }
@@ -150,7 +156,7 @@ impl Files {
 
     fn made(&self) -> impl Iterator<Item = PathBuf> {
         let controllers = daemon::FILES.iter().map(|name| self.0.join(name));
-        controllers.chain([self.config(), self.switches(), self.0.join(SOCKET)])
+        controllers.chain([self.config(), self.hosts(), self.switches(), self.0.join(SOCKET)])
     }
 
     pub fn listen(&self) -> io::Result<UnixListener> {
@@ -168,6 +174,15 @@ impl Files {
         let dir = File::open(&self.0)?;
         act(format!("/proc/self/fd/{}/{SOCKET}", dir.as_raw_fd()))
     }
+}
+
+fn hosts_file(plan: &Plan) -> String {
+    let lines = plan
+        .topology
+        .hosts
+        .iter()
+        .flat_map(|host| host.ips.iter().map(|net| format!("{}\t{}\n", net.addr(), host.name)));
+    lines.chain(fs::read_to_string("/etc/hosts")).collect()
 }
 
 /// The last lines of a program's output, to end a message with.

@@ -11,6 +11,7 @@ mod namespace;
 mod network;
 mod orders;
 mod plan;
+mod running;
 mod stratum;
 mod supervisor;
 mod taps;
@@ -28,6 +29,7 @@ use std::{
 
 use anyhow::{Context, Result, anyhow, bail};
 
+pub(crate) use self::running::Running;
 use self::{
     docker::Docker,
     files::Files,
@@ -166,7 +168,13 @@ impl Testbed {
             Entrance::Namespace => {
                 let network = namespaces.pop().context("the supervisor sent no namespace")?;
                 let mut command = Command::new(program);
-                Namespace::from(network).host(&mut command, namespaces.pop());
+                let user = namespaces.pop();
+                let is_rootless = user.is_some();
+                Namespace::from(network).host(&mut command, user);
+                namespace::use_hosts_file(&mut command, &self.files.hosts())?;
+                if is_rootless {
+                    namespace::ignore_setgroups(&mut command);
+                }
                 Ok(command)
             }
         }
@@ -175,6 +183,11 @@ impl Testbed {
     /// Ends a switch or the `controller` with SIGKILL.
     pub fn kill(&self, node: &str) -> Result<()> {
         self.order(Order::Kill(node.into()))
+    }
+
+    /// The names that [`kill`](Self::kill) was given, and that have not been revived.
+    pub(crate) fn killed(&self) -> Result<Vec<String>> {
+        Ok(self.order::<orders::Expected>(Order::Expect)?.killed)
     }
 
     /// Starts a switch or the `controller` again, and returns once it takes connections.
@@ -199,7 +212,10 @@ impl Testbed {
                     bail!("the testbed did not come up: {missing}")
                 }
                 Some(Outstanding::Problem(_)) => {}
-                Some(Outstanding::Progress(_)) => sound_at = Instant::now(),
+                Some(Outstanding::Progress(step)) => {
+                    crate::progress::say(step);
+                    sound_at = Instant::now();
+                }
             }
             thread::sleep(Duration::from_millis(20 + switches));
         }

@@ -2,11 +2,12 @@
 #![allow(unsafe_code)]
 
 use std::{
+    ffi::CString,
     fs::{self, File},
     io,
     os::{
         fd::{AsFd, BorrowedFd, OwnedFd},
-        unix::{fs::MetadataExt, process::CommandExt},
+        unix::{ffi::OsStrExt, fs::MetadataExt, process::CommandExt},
     },
     path::Path,
     process::Command,
@@ -124,6 +125,54 @@ impl AsFd for Namespace {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Shows a command `file` as /etc/hosts, where the machine allows that.
+pub fn use_hosts_file(command: &mut Command, file: &Path) -> Result<()> {
+    const NONE: Option<&str> = None;
+    let file = CString::new(file.as_os_str().as_bytes())?;
+    let cover = move || {
+        let _ = unshare(CloneFlags::CLONE_NEWNS)
+            .and_then(|()| mount(NONE, c"/", NONE, MsFlags::MS_SLAVE | MsFlags::MS_REC, NONE))
+            .and_then(|()| {
+                mount(Some(file.as_c_str()), c"/etc/hosts", NONE, MsFlags::MS_BIND, NONE)
+            });
+        Ok(())
+    };
+    // SAFETY: the closure only makes system calls, and does not allocate.
+    unsafe { command.pre_exec(cover) };
+    Ok(())
+}
+
+/// Makes `setgroups` do nothing and succeed. A user namespace made without privileges refuses it,
+/// and programs that believe they are root, such as tcpdump, then give up.
+pub fn ignore_setgroups(command: &mut Command) {
+    use libc::{BPF_ABS, BPF_JEQ, BPF_JMP, BPF_K, BPF_LD, BPF_RET, BPF_W, sock_filter};
+    // From linux/audit.h. Another architecture's calls have other numbers.
+    let architecture = match std::env::consts::ARCH {
+        "x86_64" => 0xc000_003e,
+        "aarch64" => 0xc000_00b7,
+        _ => return,
+    };
+    let step = |code: u32, k: u32, jf: u8| sock_filter { code: code as u16, jt: 0, jf, k };
+    let mut filter = [
+        step(BPF_LD | BPF_W | BPF_ABS, std::mem::offset_of!(libc::seccomp_data, arch) as u32, 0),
+        step(BPF_JMP | BPF_JEQ | BPF_K, architecture, 3),
+        step(BPF_LD | BPF_W | BPF_ABS, std::mem::offset_of!(libc::seccomp_data, nr) as u32, 0),
+        step(BPF_JMP | BPF_JEQ | BPF_K, libc::SYS_setgroups as u32, 1),
+        // An error number of zero is success.
+        step(BPF_RET | BPF_K, libc::SECCOMP_RET_ERRNO, 0),
+        step(BPF_RET | BPF_K, libc::SECCOMP_RET_ALLOW, 0),
+    ];
+    let install = move || {
+        let program = libc::sock_fprog { len: filter.len() as u16, filter: filter.as_mut_ptr() };
+        // SAFETY: the kernel copies the program, which outlives the call. If it refuses, the
+        // command only runs as it would have.
+        unsafe { libc::prctl(libc::PR_SET_SECCOMP, libc::SECCOMP_MODE_FILTER, &raw const program) };
+        Ok(())
+    };
+    // SAFETY: the closure makes one system call.
+    unsafe { command.pre_exec(install) };
 }
 
 /// Keeps the terminal's signals, such as Ctrl-C, from a command.

@@ -2,7 +2,7 @@
 
 use std::{
     io::ErrorKind,
-    net::{IpAddr, UdpSocket},
+    net::{IpAddr, Ipv4Addr, UdpSocket},
     os::fd::OwnedFd,
     time::{Duration, Instant},
 };
@@ -13,6 +13,7 @@ use etherparse::{
     TransportSlice,
 };
 use ipnet::IpNet;
+use nix::sys::socket::{setsockopt, sockopt::BindToDevice};
 
 use super::{
     Testbed,
@@ -23,7 +24,7 @@ use crate::{
     config::PortId,
     control::api::{Event, Request, Response},
     daemon::Client,
-    testbed::{Captured, Network, Relay, Topology},
+    testbed::{Captured, Host, Network, Relay, Topology},
     wire::MacAddr,
 };
 
@@ -32,6 +33,18 @@ impl Testbed {
     pub fn controller(&mut self) -> Result<&Client> {
         let client = self.controller.take().map_or_else(|| Client::connect(self.dir()), Ok)?;
         Ok(self.controller.insert(client))
+    }
+
+    /// The IPv4 address that a host has now, or else an IPv6 one from the topology.
+    pub(crate) fn address_of(&self, host: &Host) -> Result<Option<IpAddr>> {
+        // Connecting sends nothing. It has the kernel choose a source, even where it has no route.
+        let socket = UdpSocket::from(self.socket(&host.name, Socket::Icmpv4)?);
+        setsockopt(&socket, BindToDevice, &"eth0".into())?;
+        let own =
+            socket.connect((Ipv4Addr::new(192, 0, 2, 1), 0)).and_then(|()| socket.local_addr());
+        let own =
+            own.ok().map(|own| own.ip()).filter(|ip| !ip.is_unspecified() && !ip.is_loopback());
+        Ok(own.or_else(|| host.ips.iter().map(IpNet::addr).find(IpAddr::is_ipv6)))
     }
 
     fn socket(&self, host: &str, kind: Socket) -> Result<OwnedFd> {

@@ -1,13 +1,15 @@
 // The side panel: what is known about the selected switch, port or link.
 
-import { badge, count, dropped, goto, html, linkId, svg, switchOf } from "./dom.js";
+import { badge, count, dropped, goto, html, linkId, linkState, ranges, svg, switchOf } from "./dom.js";
+import { frontPanel } from "./panel.js";
+import { explanation } from "./why.js";
 
 const UNITS = { us2: "µs²", us: "µs", ms: "ms" };
 
 const table = (rows) =>
   html("table", {}, rows.filter(Boolean).map((row) => html("tr", {}, row.map((cell) => html("td", {}, cell)))));
 const section = (title, rows) => rows.length > 0 && [html("h3", {}, title), table(rows)];
-const linkRow = (link) => [goto(linkId(link), `${link.a} – ${link.b}`), badge(link.state)];
+const linkRow = (link) => [goto(linkId(link), `${link.a} – ${link.b}`), badge(linkState(link))];
 const problem = ({ message, help }) =>
   [html("p", {}, message), help && html("p", { class: "faint" }, help)];
 
@@ -16,10 +18,11 @@ function overview({ status, ports, links }) {
   const dropping = ports.filter((port) => dropped(port) > 0).sort((a, b) => dropped(b) - dropped(a));
   return [
     html("h2", {}, "Network"),
-    html("p", { class: "faint" }, "Click a switch, a port or a link. Scroll to zoom."),
+    html("p", { class: "faint" }, "Choose a switch, a port or a link, or search for a host to see whether it can talk."),
     section("Controller", [["role", status.role], ["profile", status.profile], ["version", status.version]]),
     troubled.length > 0 && [html("h3", {}, "Problems"), troubled.map((one) => problem(one.problem))],
-    section("Links not verified", links.filter((link) => link.state !== "verified").slice(0, 20).map(linkRow)),
+    section("Links that wait for approval", links.filter((link) => link.waiting).map(linkRow)),
+    section("Links not verified", links.filter((link) => link.state !== "verified" && !link.waiting).slice(0, 20).map(linkRow)),
     section("Blocked ports", ports.filter((port) => port.role === "blocked").map(({ port }) => [goto(port)])),
     section("Most drops", dropping.slice(0, 10).map((port) => [
       goto(port.port),
@@ -28,34 +31,43 @@ function overview({ status, ports, links }) {
   ];
 }
 
-function switchDetails(one, { ports, links }) {
+function switchDetails(one, { ports, links, hosts }) {
   const own = (port) => switchOf(port) === one.name;
   return [
     html("h2", {}, `Switch ${one.name} `, badge(one.state)),
     html("p", { class: "faint" }, one.address),
     one.problem && problem(one.problem),
-    section("Ports", ports.filter(({ port }) => own(port)).map((port) =>
-      [goto(port.port), badge(port.role), port.role === "link" ? "" : (port.mac ?? port.mode)])),
+    frontPanel(ports.filter(({ port }) => own(port)), hosts),
+    section("Hosts", hosts.filter(({ port }) => own(port)).map((host) =>
+      [goto(host.port), host.name ?? host.description ?? host.ips[0] ?? host.mac])),
     section("Links", links.filter((link) => own(link.a) || own(link.b)).map(linkRow)),
   ];
 }
 
-function portDetails(port, { links, hosts }, registers) {
+function portDetails(port, { links, hosts }, { registers, why }) {
   const cell = ({ name, slot, value }) => [slot === null ? name : `${name}[${slot}]`, value];
   const filled = registers.filter(({ slot, value }) => slot === null || value !== "-");
   return [
     html("h2", {}, `Port ${port.port} `, badge(port.role)),
+    port.description && html("p", {}, port.description),
+    explanation(why),
     table([
       ["switch", goto(switchOf(port.port))],
       port.up !== null && ["state", port.up ? "up" : "down"],
-      ["mode", port.mode],
+      ["mode", port.monitored ? `${port.mode}, monitored` : port.mode],
+      port.vlan != null && ["VLAN", `${port.vlan}`],
+      port.vlans?.length > 0 && ["tagged VLANs", ranges(port.vlans)],
+      port.auth?.length > 0 && ["authentication", port.auth.join(", ")],
+      port.trust.length > 0 && ["trust", port.trust.join(", ")],
       port.neighbour && ["LLDP name", port.neighbour],
       ["MAC lock", port.mac ?? "none"],
       ["IP locks", port.ips.join("\n") || "none"],
     ]),
     section("Drops", Object.entries(port.drops).map(([reason, frames]) => [reason, count(frames)])),
     section("Hosts", hosts.filter((host) => host.port === port.port).map((host) =>
-      [host.mac, [host.origin, host.name].filter(Boolean).join("\n")])),
+      [host.mac, [host.origin, host.name, host.vlan && `VLAN ${host.vlan}`].filter(Boolean).join("\n")])),
+    section("Authentication", (port.sessions ?? []).map((session) =>
+      [session.mac, [badge(session.state), " ", [session.identity, session.cause].filter(Boolean).join("\n")]])),
     section("Links", links.filter((link) => [link.a, link.b].includes(port.port)).map(linkRow)),
     section("Registers, read from the switch", filled.map(cell)),
   ];
@@ -114,16 +126,21 @@ function checkDetails([title, check]) {
 
 function linkDetails(link) {
   return [
-    html("h2", {}, "Link ", goto(link.a), " – ", goto(link.b), " ", badge(link.state)),
+    html("h2", {}, "Link ", goto(link.a), " – ", goto(link.b), " ", badge(linkState(link))),
+    link.waiting && html("div", { id: "why", class: "waiting" },
+      html("p", {}, "It has passed its checks. If you know that a cable joins these ports:"),
+      html("pre", {}, `secap links approve ${link.a}`)),
+    link.suspects?.length > 0 && html("p", {}, `Suspect switches: ${link.suspects.join(", ")}`),
     Object.entries(link.checks).map(checkDetails),
   ];
 }
 
-export function details(state, selected, registers) {
+/** `read` is what has been asked about the selected port: its registers, and its `why`. */
+export function details(state, selected, read) {
   const one = state.status.switches.find(({ name }) => name === selected);
   const port = state.ports.find((view) => view.port === selected);
   const link = state.links.find((view) => linkId(view) === selected);
   if (one) return switchDetails(one, state);
-  if (port) return portDetails(port, state, registers);
+  if (port) return portDetails(port, state, read);
   return link ? linkDetails(link) : overview(state);
 }

@@ -35,3 +35,31 @@ export const switchOf = (port) => port.split(":")[0];
 const ROUTINE = ["unconfigured", "vetting"];
 export const dropped = (port) =>
   Object.entries(port.drops).reduce((sum, [reason, n]) => sum + (ROUTINE.includes(reason) ? 0 : n), 0);
+
+export const linkState = (link) => (link.waiting ? "waiting" : link.state);
+export const MODE_LETTERS = { open: "O", secure: "S", "multi-host": "M" };
+
+/** A port's own VLAN, or the one that a server has put its hosts in. */
+export const vlanOf = (port) => port.sessions?.find(({ vlan }) => vlan)?.vlan ?? port.vlan;
+export const isTrunk = (port) => port.vlans?.length > 0;
+export const vlanText = (port) =>
+  isTrunk(port) ? "trunk" : vlanOf(port) != null && port.role !== "link" && `VLAN ${vlanOf(port)}`;
+
+/** Numbers as ranges: 1-4, 9. */
+export const ranges = (numbers) => numbers
+  .map((n, i) => (numbers[i - 1] !== n - 1 ? `, ${n}` : numbers[i + 1] !== n + 1 ? `-${n}` : ""))
+  .join("").slice(2);
+
+const COLOURS = 8;
+let vlans = [];
+
+/** Gives the VLANs in use a colour each, as far as there are colours. Returns them. */
+export function noteVlans(ports) {
+  const used = ports.filter((port) => port.role !== "link").map(vlanOf).filter((vlan) => vlan != null);
+  vlans = [...new Set(used)].sort((a, b) => a - b);
+  return vlans;
+}
+export const vlanClass = (vlan) => vlan != null && `vlan${vlans.indexOf(vlan) % COLOURS}`;
+
+export const isRefused = (port) => port.sessions?.some(({ state }) => state === "failed");
+export const classes = (...names) => names.flat().filter(Boolean).join(" ");

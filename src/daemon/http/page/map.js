@@ -1,10 +1,16 @@
 // The drawing of the network, which can be moved and zoomed.
 
-import { count, dropped, linkId, svg, switchOf, update } from "./dom.js";
+import {
+  MODE_LETTERS, count, dropped, isRefused, isTrunk, linkId, linkState, svg, switchOf, update, vlanClass, vlanOf, vlanText,
+} from "./dom.js";
 import { placePorts, placeSwitches } from "./layout.js";
+import { PANEL_HEIGHT, drawSocket, panelWidth, socketAt } from "./panel.js";
 
 /** Past this many switches and ports, captions wait until the view is zoomed in. */
 const CROWD = 40;
+/** Once a switch has this many ports for hosts, all are drawn as front panels in racks. */
+const PANEL_PORTS = 12;
+const RACK_GAP = 46;
 const FRESH_MS = 10_000;
 
 const map = document.getElementById("map");
@@ -33,7 +39,7 @@ function portNumber(port, from, to, crowded) {
 function drawLink(link, nth, selected, crowded) {
   const [a, b] = [link.a, link.b].map((port) => spots.get(switchOf(port)));
   // Parallel and unverified links bow, so that they hide no other link or switch.
-  const bow = (link.state === "rejected" ? nth + 1 : nth) * 0.3;
+  const bow = (link.state === "rejected" || link.waiting ? nth + 1 : nth) * 0.3;
   const bend = { x: (a.x + b.x) / 2 + (b.y - a.y) * bow, y: (a.y + b.y) / 2 - (b.x - a.x) * bow };
   const ends = a === b ? [-50, 50].map((dx) => ({ x: a.x + dx, y: a.y - 80 - nth * 20 })) : [bend];
   const curve = ends.map(({ x, y }) => `${x} ${y}`).join(" ");
@@ -42,10 +48,13 @@ function drawLink(link, nth, selected, crowded) {
   const adjacent = [link.a, link.b].some((port) => [port, switchOf(port)].includes(selected));
   spots.set(id, bend);
   return thing(
-    id, ["link", link.state, id === selected && "selected", adjacent && "adjacent"],
-    `${link.a} – ${link.b}: ${link.state}`, null,
+    id, ["link", linkState(link), id === selected && "selected", adjacent && "adjacent"],
+    `${link.a} – ${link.b}: ${linkState(link)}`, null,
     svg("path", { d }), svg("path", { d, class: "reach" }),
     portNumber(link.a, a, ends[0], crowded), portNumber(link.b, b, ends.at(-1), crowded),
+    link.waiting && svg("text", {
+      class: "caption note", transform: at({ x: (a.x + b.x + 2 * bend.x) / 4, y: (a.y + b.y + 2 * bend.y) / 4 }),
+    }, "waiting"),
   );
 }
 
@@ -55,17 +64,19 @@ function drawPort(port, hosts, alarm, selected, crowded) {
   const name = hosts.length > 1
     ? `${hosts.length} hosts`
     : (hosts[0]?.ips.find((ip) => !ip.startsWith("fe80")) ?? hosts[0]?.mac ?? "");
-  const note = port.role === "blocked" ? "blocked" : drops > 0 && `${count(drops)} dropped`;
+  const note = port.role === "blocked" ? "blocked" : isRefused(port) ? "refused" : drops > 0 && `${count(drops)} dropped`;
   const radius = crowded ? 7 : 11;
   const side = place.y < home.y - 1 ? -1 : 1;
-  const lines = [[name, "first"], [note, "second"]].filter(([text]) => text);
+  const lines = [[name || port.description, "first"], [vlanText(port), "vlan"], [note, "second"]].filter(([text]) => text);
   return thing(
     port.port,
     ["port", port.role === "blocked" && "blocked", hosts.length > 0 && "host",
-      (drops > 0 || alarm) && "alarm", Date.now() - alarm < FRESH_MS && "fresh",
+      isTrunk(port) ? "trunk" : vlanClass(vlanOf(port)),
+      (drops > 0 || alarm || isRefused(port)) && "alarm", Date.now() - alarm < FRESH_MS && "fresh",
       port.port === selected && "selected"],
-    [port.port, name, note].filter(Boolean).join(" · "), place,
+    [port.port, port.description, port.mode, name, note].filter(Boolean).join(" · "), place,
     svg("circle", { class: "halo", r: radius + (crowded ? 10 : 6) }), svg("circle", { r: radius }),
+    svg("text", { class: "mode" }, MODE_LETTERS[port.mode]),
     lines.map(([text, kind], line) => {
       const y = side * (radius + 15 + line * 14);
       return svg("text", { class: `caption ${kind}`, y }, text);
@@ -81,15 +92,59 @@ function drawSwitch({ name, state }, selected, crowded) {
   );
 }
 
+/** Each switch as a front panel, in as many racks as suit the window, with cables between sockets. */
+function drawRacks({ status, ports }, cables, hostsAt, alarms, selected) {
+  const portsOf = Map.groupBy(ports, ({ port }) => switchOf(port));
+  const widthOf = (name) => panelWidth(portsOf.get(name)?.length ?? 1);
+  const across = Math.max(...status.switches.map(({ name }) => widthOf(name))) + RACK_GAP;
+  const down = PANEL_HEIGHT + RACK_GAP;
+  const shape = map.clientWidth / (map.clientHeight || 1);
+  const racks = Math.max(1, Math.round(Math.sqrt((status.switches.length * down * shape) / across)));
+  const perRack = Math.ceil(status.switches.length / racks);
+  const corners = [];
+  spots = new Map();
+  const panels = status.switches.map(({ name, state }, position) => {
+    const [x, y, width] = [Math.floor(position / perRack) * across, (position % perRack) * down, widthOf(name)];
+    corners.push({ x, y }, { x: x + width, y: y + PANEL_HEIGHT });
+    spots.set(name, { x: x + width / 2, y: y + PANEL_HEIGHT / 2 });
+    portsOf.get(name)?.forEach(({ port }, index) => spots.set(port, { x: x + socketAt(index).x, y: y + socketAt(index).y }));
+    return thing(name, ["switch", "chassis", state, name === selected && "selected"], `${name}: ${state}`, { x, y },
+      svg("rect", { width, height: PANEL_HEIGHT, rx: 8 }),
+      svg("text", { x: 14, y: 16 }, state === "ready" ? name : `${name} (${state})`));
+  });
+  const wires = cables.filter((link) => spots.has(link.a) && spots.has(link.b)).map((link) => {
+    const [a, b, id] = [spots.get(link.a), spots.get(link.b), linkId(link)];
+    const slack = 30 + Math.abs(a.y - b.y) / 8;
+    const d = `M${a.x} ${a.y} C${a.x + slack} ${a.y + 40} ${b.x + slack} ${b.y - 40} ${b.x} ${b.y}`;
+    const middle = { x: (a.x + b.x) / 2 + 0.75 * slack, y: (a.y + b.y) / 2 };
+    spots.set(id, middle);
+    return thing(id, ["link", linkState(link), id === selected && "selected"], `${link.a} – ${link.b}: ${linkState(link)}`,
+      null, svg("path", { d }), svg("path", { d, class: "reach" }),
+      link.waiting && svg("text", { class: "caption note", transform: at(middle) }, "waiting"));
+  });
+  const sockets = [...portsOf.values()].map((own) => own.filter(({ port }) => spots.has(port)).map((port, index) =>
+    drawSocket(port, index, spots.get(port.port), hostsAt.has(port.port), alarms.get(port.port), selected)));
+  whole = bounds(corners, 24);
+  update(map, [panels, wires, sockets]);
+  map.classList.toggle("crowded", false);
+  map.classList.toggle("racks", true);
+  show(view);
+}
+
 /** `alarms` has, for each port, when its last warning or alert came. */
-export function draw({ status, ports, links, hosts }, alarms, selected) {
+export function draw(state, alarms, selected) {
+  const { status, ports, links, hosts } = state;
   const index = new Map(status.switches.map(({ name }, position) => [name, position]));
   const known = (port) => index.has(switchOf(port));
   const cables = links.filter((link) => known(link.a) && known(link.b));
-  const trunks = cables.filter((link) => link.state !== "rejected");
+  const trunks = cables.filter((link) => link.state !== "rejected" && !link.waiting);
   const inTrunk = new Set(trunks.flatMap((link) => [link.a, link.b]));
   const hostsAt = Map.groupBy(hosts, (host) => host.port);
   const edge = ports.filter(({ port }) => known(port) && (hostsAt.has(port) || !inTrunk.has(port)));
+  if ([...Map.groupBy(edge, ({ port }) => switchOf(port)).values()].some((own) => own.length >= PANEL_PORTS)) {
+    return drawRacks(state, cables, hostsAt, alarms, selected);
+  }
+  map.classList.toggle("racks", false);
   const matters = (port) =>
     hostsAt.has(port.port) || port.role === "blocked" || dropped(port) > 0 || alarms.has(port.port);
   const shown = edge.length > 4 * index.size + 8 ? edge.filter(matters) : edge;
@@ -139,32 +194,41 @@ function show(wanted) {
   view = wanted;
   const { x, y, width, height } = view ?? whole;
   map.setAttribute("viewBox", `${x} ${y} ${width} ${height}`);
+  map.classList.toggle("zoomed", view !== null);
   map.classList.toggle("near", view !== null && map.getScreenCTM().a > 1.4);
 }
 
 /** Brings a thing to the middle, where the whole network is too small to read. */
 export function reveal(id) {
   const spot = spots.get(id) ?? spots.get(switchOf(id));
-  if (!spot || !map.classList.contains("crowded")) return;
+  if (!spot || !(map.classList.contains("crowded") || map.getScreenCTM().a < 0.5)) return;
   show({ x: spot.x - 300, y: spot.y - 200, width: 600, height: 400 });
 }
 
-map.addEventListener("wheel", (event) => {
-  event.preventDefault();
+/** Widens the view by a factor, around a point of the drawing or else its middle. */
+function zoom(by, around) {
   const { x, y, width, height } = view ?? whole;
-  const wanted = width * Math.exp(event.deltaY * (event.deltaMode ? 0.05 : 0.002));
-  const factor = Math.min(Math.max(wanted, 120), 2 * whole.width) / width;
-  const pivot = new DOMPoint(event.clientX, event.clientY).matrixTransform(map.getScreenCTM().inverse());
+  const factor = Math.min(Math.max(width * by, 120), 2 * whole.width) / width;
+  const pivot = around ?? { x: x + width / 2, y: y + height / 2 };
   show({
     x: pivot.x + (x - pivot.x) * factor, y: pivot.y + (y - pivot.y) * factor,
     width: width * factor, height: height * factor,
   });
+}
+
+map.addEventListener("wheel", (event) => {
+  event.preventDefault();
+  const pivot = new DOMPoint(event.clientX, event.clientY).matrixTransform(map.getScreenCTM().inverse());
+  zoom(Math.exp(event.deltaY * (event.deltaMode ? 0.05 : 0.002)), pivot);
 }, { passive: false });
 
 map.addEventListener("pointermove", (event) => {
-  if (event.buttons !== 1) return;
+  // Until the map is zoomed, a finger scrolls the page.
+  if (event.buttons !== 1 || (event.pointerType === "touch" && !view)) return;
   const [now, scale] = [view ?? whole, map.getScreenCTM().a];
   show({ ...now, x: now.x - event.movementX / scale, y: now.y - event.movementY / scale });
 });
 
 document.getElementById("fit").addEventListener("click", () => show(null));
+document.getElementById("closer").addEventListener("click", () => zoom(1 / 1.6));
+document.getElementById("further").addEventListener("click", () => zoom(1.6));

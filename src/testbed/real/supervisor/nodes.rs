@@ -193,7 +193,7 @@ impl Supervisor {
         let images = self.plan.docker.as_ref().context("the plan names no images")?;
         let run = |node: &str| {
             if self.plan.topology.host(node).is_ok() {
-                docker.run_host(node, &images.host)?;
+                docker.run_host(node, &images.host, &self.files.hosts())?;
             } else {
                 let switch = node.parse()?;
                 let line = self.plan.switch_command(&switch, Path::new(SWITCH_DIR))?;
