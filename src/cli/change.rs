@@ -129,13 +129,20 @@ impl LinkCommand {
         let action = format!("approve {}", words::list(names, ", "));
         let change = match (waiting.as_slice(), ports.as_slice()) {
             // The controller can tell what is there instead.
-            ([], [port]) if !dry.dry_run => {
-                Change::new(format!("approve the link at {port}"), [Ask::Approve { port: port.clone() }])
-            }
-            ([], _) => bail!("no link waits at {}\n  help: `secap links` lists the links", words::joined(&sets)),
+            ([], [port]) if !dry.dry_run => Change::new(
+                format!("approve the link at {port}"),
+                [Ask::Approve { port: port.clone() }],
+            ),
+            ([], _) => bail!(
+                "no link waits at {}\n  help: `secap links` lists the links",
+                words::joined(&sets)
+            ),
             // What waits is in no record, so a copy of the controller would not have it.
             _ if dry.dry_run => return Ok(vec![format!("dry run: this would {action}")]),
-            _ => Change::new(action, waiting.iter().map(|link| Ask::Approve { port: link.a.clone() })),
+            _ => Change::new(
+                action,
+                waiting.iter().map(|link| Ask::Approve { port: link.a.clone() }),
+            ),
         };
         make(controller, false, |_| Ok(change))
     }

@@ -6,7 +6,9 @@ use anyhow::{Result, ensure};
 use clap::{Subcommand, ValueEnum};
 
 use super::{
-    Global, change::{self, LinkCommand}, dot,
+    Global,
+    change::{self, LinkCommand},
+    dot,
     events::Events,
     filter::Places,
     keyword, print,
@@ -263,7 +265,9 @@ fn links(links: &[LinkDetail]) -> Result<()> {
             rows.push([std::mem::replace(&mut head, blank), cells.into()].concat());
         }
         if !link.suspects.is_empty() {
-            rows.push([" ", " ", " ", "suspects", " ", &joined(&link.suspects)].map(String::from).into());
+            rows.push(
+                [" ", " ", " ", "suspects", " ", &joined(&link.suspects)].map(String::from).into(),
+            );
         }
         if link.checks.is_empty() {
             rows.push(head);

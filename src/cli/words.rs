@@ -22,7 +22,8 @@ pub fn count(number: usize, one: &str, many: &str) -> String {
 }
 
 pub fn variance(rule: &VarianceConfig) -> String {
-    let baseline = if rule.baseline == 0 { "learned".into() } else { format!("= {} µs²", rule.baseline) };
+    let baseline =
+        if rule.baseline == 0 { "learned".into() } else { format!("= {} µs²", rule.baseline) };
     format!("S = {}, B {baseline}, TV = {}%", rule.samples, rule.tolerance)
 }
 

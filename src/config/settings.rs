@@ -4,7 +4,9 @@ use std::path::Path;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Config, Document, EdgeConfig, FileError, Invalid, PortSet, StoreConfig, written::Written};
+use super::{
+    Config, Document, EdgeConfig, FileError, Invalid, PortSet, StoreConfig, written::Written,
+};
 
 const MOST_STORM: u32 = 10_000_000;
 /// Each of a group's addresses takes rows at each of its ports.

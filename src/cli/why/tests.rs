@@ -8,7 +8,7 @@ use dhcproto::v4::MessageType;
 use serde_json::Value;
 
 use crate::{
-    cli::{Cli, Command},
+    cli::{Cli, Command, show},
     config::{PortId, Settings},
     lab::frames::{self, behind_extension, datagram, dhcp, dhcp_frame},
     pipeline::{DropReason, p4::Message},
@@ -102,6 +102,9 @@ impl Site {
             .command
         {
             Command::Change(change) => change.make(&mut self.0),
+            Command::Show(show::Command::Links { action: Some(action), .. }) => {
+                action.make(&mut self.0)
+            }
             _ => panic!("{line} changes nothing"),
         };
         report.unwrap().join("\n")
@@ -418,6 +421,23 @@ fn a_long_cable_is_rejected_until_it_has_a_bound_of_its_own() {
     let problem = site.problem("10.0.0.1 10.0.0.3", "link_rejected", "round_trip");
     site.mend(&problem);
     assert!(site.reaches("h1", "10.0.0.3") && site.why("10.0.0.1 10.0.0.3").talks == Talks::Yes);
+}
+
+#[test]
+fn a_waiting_link_carries_traffic_once_it_is_approved() {
+    let mut site = Site::new("links: {admit: approve}");
+    assert!(
+        site.secap("links approve s2 --dry-run").ends_with("s1:2 - s2:1, the link s2:3 - s3:2")
+    );
+    for (address, end, ends) in
+        [("10.0.0.2", "s2:2", "s1:2 and s2:1"), ("10.0.0.3", "s3:3", "s2:3 and s3:2")]
+    {
+        assert!(!site.reaches("h1", address));
+        let problem = site.problem(&format!("10.0.0.1 {end}"), "link_waiting", ends);
+        assert_eq!(problem.talks, Talks::No);
+        site.mend(&problem);
+        assert!(site.reaches("h1", address));
+    }
 }
 
 #[test]

@@ -111,8 +111,13 @@ fn bad_request(message: impl ToString) -> Failure {
 }
 
 pub fn router(service: Arc<Service>, guard: Guard) -> Router {
-    let site =
-        Arc::new(Site { service, guard, snapshot: Mutex::default(), alerts: Mutex::default(), explaining: Arc::default() });
+    let site = Arc::new(Site {
+        service,
+        guard,
+        snapshot: Mutex::default(),
+        alerts: Mutex::default(),
+        explaining: Arc::default(),
+    });
     let guarded = Router::new()
         .route("/metrics", get(render_metrics))
         .route("/api/state", get(async |State(site): Shared| json(&*site.snapshot().await?)))
@@ -248,7 +253,8 @@ impl Site {
             return Err(wrong_answer());
         };
         let alerts = self.alerts.lock().await.since(&self.service.journal, network.time - HOUR);
-        let snapshot = Arc::new(Snapshot { overview: self.service.overview().await?, network, alerts });
+        let snapshot =
+            Arc::new(Snapshot { overview: self.service.overview().await?, network, alerts });
         *cached = Some((Instant::now(), snapshot.clone()));
         Ok(snapshot)
     }

@@ -77,10 +77,17 @@ fn play(mut stage: Stage, rows: &mut Rows, bar: &ProgressBar) -> Result<()> {
 }
 
 fn conclusion(rows: &Rows) -> String {
-    let column = Profile::ALL.iter().position(|&profile| profile == Profile::default()).unwrap_or(0);
-    let lost: Vec<_> = rows.iter().filter(|(_, cells)| cells[column] == SUCCEEDS).map(|(name, _)| *name).collect();
+    let column =
+        Profile::ALL.iter().position(|&profile| profile == Profile::default()).unwrap_or(0);
+    let lost: Vec<_> =
+        rows.iter().filter(|(_, cells)| cells[column] == SUCCEEDS).map(|(name, _)| *name).collect();
     let names = if lost.is_empty() { String::new() } else { format!(": {}", lost.join(", ")) };
-    format!("Under {}, {} of the {} attacks that were played succeed{names}.", Profile::default(), lost.len(), rows.len())
+    format!(
+        "Under {}, {} of the {} attacks that were played succeed{names}.",
+        Profile::default(),
+        lost.len(),
+        rows.len()
+    )
 }
 
 /// An attack that `works` under no profile cannot be said to have been stopped.

@@ -47,7 +47,8 @@ pub fn run() -> Result<Section> {
     }
     add("all", total, Some(PURPOSES.iter().filter_map(|purpose| purpose.2).sum()));
     let each = table.rows.iter().map(|row| format!("{} ({})", row[1], cell_text(&row[0])));
-    let conclusion = format!("Bytes of registers for each port: {}.", each.collect::<Vec<_>>().join("; "));
+    let conclusion =
+        format!("Bytes of registers for each port: {}.", each.collect::<Vec<_>>().join("; "));
     Ok(Section {
         name: Experiment::Memory,
         title: "Register memory",

@@ -71,7 +71,9 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             ]));
         }
     }
-    let added = samples.iter().map(|[off, .., all]| format!("{:.0}", median(&all.icmp) - median(&off.icmp)));
+    let added = samples
+        .iter()
+        .map(|[off, .., all]| format!("{:.0}", median(&all.icmp) - median(&off.icmp)));
     let [off, .., all] = &samples[samples.len() - 1];
     let conclusion = format!(
         "The checks add {} µs to a ping over one, two and three switches. Over three, TCP runs at \
