@@ -1,6 +1,9 @@
 //! Every scenario of `secap attack`: it works with the defences off, and not with them on.
 
-use secap::lab::attacks::{self, Attack, Stage};
+use secap::{
+    config::PortHistory,
+    lab::attacks::{self, Attack, Stage},
+};
 
 use crate::support::*;
 
@@ -25,7 +28,10 @@ pub const EXPECTED: &[(&str, &str)] = &[
     ("lldp-relay", "link_rejected"),
     ("full-relay", "link_rejected"),
     ("smooth-relay", "link_rejected"),
+    ("mac-rewriting-relay", "lldp_chassis"),
+    ("stamp-forging-relay", "link_rejected"),
     ("udp-relay", "link_rejected"),
+    ("topology-freezing", "lldp_forged"),
     ("port-amnesia", "lldp_host_port"),
     ("lldp-flood", "rate_limit"),
 ];
@@ -38,7 +44,15 @@ pub fn every_attack_is_stopped(net: &mut dyn Network) {
     let mut stage = Stage::new(net).unwrap();
     let possible = attacks::all().filter(|it| stage.lacks(it).is_none()).map(|it| it.name);
     let others: Vec<_> = possible.filter(|name| EXPECTED.iter().all(|it| it.0 != *name)).collect();
-    assert_eq!(others, ["switch-overload", "compromised-switch"], "they have tests of their own");
+    let tested_apart = [
+        "port-probing",
+        "switch-overload",
+        "compromised-switch",
+        "splice",
+        "part-time-splice",
+        "reverse-loop",
+    ];
+    assert_eq!(others, tested_apart);
     for (name, reason) in EXPECTED {
         let trial = named(name).trial(&mut stage).unwrap();
         assert!(trial.stopped, "{trial:#?}");
@@ -95,7 +109,112 @@ fn a_compromised_switch_is_stopped_by_stealthy_probes_or_a_plan() {
         net.run(15 * SECOND);
         let suspect = net.take_events().into_iter().find(|event| event.kind == "switch_suspect");
         assert_eq!(suspect.and_then(|event| event.switch), "s2".parse().ok(), "{profile}");
+        let links = secap::control::ask::Asks::link_details(&mut net).unwrap();
+        let listed: Vec<_> =
+            links.iter().flat_map(|link| &link.suspects).map(|it| it.as_str()).collect();
+        assert!(listed == ["s2"] || listed == ["s1", "s3"], "{profile}: {listed:?}");
     }
     let mut net = paper_with(|config| config.links.plan = Topology::paper().links);
     assert!(!succeeds(&mut net, Profile::Layered));
+}
+
+fn play(net: &mut Memory, name: &str, profile: Profile) -> attacks::Run {
+    Stage::new(net).unwrap().run(named(name), profile).unwrap()
+}
+
+#[test]
+fn a_splice_is_found_unless_it_is_bypassed_part_of_the_time() {
+    let mut net = paper();
+    let trial = named("splice").trial(&mut Stage::new(&mut net).unwrap()).unwrap();
+    assert!(trial.stopped, "{trial:#?}");
+    assert!(
+        trial.on.evidence.iter().any(|seen| seen.message.contains("timed again")),
+        "{trial:#?}"
+    );
+    assert!(play(&mut net, "part-time-splice", Profile::Layered).succeeded);
+}
+
+#[test]
+fn forged_stamps_beat_the_variance_check() {
+    assert!(play(&mut paper(), "stamp-forging-relay", Profile::Secap).succeeded);
+}
+
+#[test]
+fn the_reverse_loop_finds_no_loop_to_start() {
+    let mut net = paper();
+    assert!(Profile::ALL.iter().all(|&profile| !play(&mut net, "reverse-loop", profile).succeeded));
+}
+
+#[test]
+fn port_amnesia_beats_topoguard_unless_its_history_is_kept() {
+    for (history, profile, succeeds) in [
+        (None, Profile::Topoguard, true),
+        (Some(PortHistory::UntilUnlock), Profile::Topoguard, false),
+        (None, Profile::Secap, false),
+        (Some(PortHistory::UntilDown), Profile::Secap, true),
+    ] {
+        let mut net = paper();
+        let mut settings = net.settings();
+        settings.edge.vetting.port_history = history;
+        net.apply(settings);
+        assert_eq!(
+            play(&mut net, "port-amnesia", profile).succeeded,
+            succeeds,
+            "{history:?}, {profile}"
+        );
+    }
+}
+
+/// Case V6.
+pub fn port_probing_needs_a_static_binding(start: impl Fn(Topology) -> Box<dyn Network>) {
+    for is_static in [false, true] {
+        let mut topology = Topology::paper();
+        if is_static {
+            declare("ports: {s1:1: {mac: 02:00:00:00:00:01, ips: [10.0.0.1]}}")(
+                &mut topology.config,
+            );
+        }
+        let mut net = start(topology);
+        let run =
+            Stage::new(&mut *net).unwrap().run(named("port-probing"), Profile::Layered).unwrap();
+        assert_eq!(run.succeeded, !is_static, "{run:#?}");
+        let alert = if is_static { "move_refused" } else { "move_undone" };
+        assert!(run.evidence.iter().any(|seen| seen.reason == alert), "{run:#?}");
+        assert!(net.ping("h1", ip("10.0.0.3")).unwrap());
+    }
+}
+
+#[test]
+fn port_probing_raises_an_alert_and_a_static_binding_stops_it() {
+    for port_status in [true, false] {
+        port_probing_needs_a_static_binding(|topology| {
+            let mut net =
+                Memory::new(topology, Options { port_status, ..Options::default() }).unwrap();
+            net.settle().unwrap();
+            Box::new(net)
+        });
+    }
+}
+
+/// Every scenario whose goal is a link, on a network with `links.admit: approve`.
+pub fn no_relay_gets_a_link(mut stage: Stage, profile: Profile) {
+    let is_for_a_link =
+        |it: &&Attack| it.goal.contains("link is verified") || it.name.ends_with("splice");
+    for attack in attacks::all().filter(is_for_a_link) {
+        if stage.lacks(attack).is_none() {
+            let run = stage.run(attack, profile).unwrap();
+            assert!(!run.succeeded && run.victim_reachable, "{}: {run:#?}", attack.name);
+        }
+    }
+}
+
+#[test]
+fn with_approval_no_relay_gets_a_link() {
+    // No check of `topoguard` stands in a relay's way.
+    for profile in [Profile::Layered, Profile::Topoguard] {
+        let mut net = paper();
+        crate::approval::require_approval(&mut net);
+        no_relay_gets_a_link(Stage::new(&mut net).unwrap(), profile);
+        assert!(net.said("link_waiting"));
+    }
 }

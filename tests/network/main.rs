@@ -15,6 +15,7 @@ mod ordinary;
 mod owners;
 mod papers;
 mod real;
+mod real_links;
 mod restarts;
 mod retiming;
 mod round_trip;

@@ -2,7 +2,7 @@
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 use secap::{
-    config::{CPU_PORT, VarianceConfig},
+    config::{CPU_PORT, Settings, VarianceConfig, VarianceRule},
     pipeline::{
         self, Report, Variance,
         tables::{self, Enforced, Policy, PortRole},
@@ -166,5 +166,72 @@ fn a_jittery_relay_fails_where_honest_links_pass() {
         net.ask(Request::Unblock { port: port("s1:2") });
         net.run(2 * SECOND);
         assert_eq!(net.link("s1:2"), Some(LinkState::Verified));
+    }
+}
+
+/// Whether the `secap` profile admits a relay whose delay is drawn from this range of µs.
+fn admits(settings: impl FnOnce(&mut Settings), delays: std::ops::Range<u32>) -> bool {
+    let mut topology = Topology::paper();
+    topology.config.profile = Profile::Secap;
+    let mut all = Settings::from(topology.config.clone());
+    settings(&mut all);
+    topology.config = all.config;
+    // A controller that is far less steady than any relay here.
+    let options = Options { control_jitter: 3 * MILLISECOND, ..Options::default() };
+    let mut net = Memory::with_edge(topology, all.edge, options).unwrap();
+    net.settle().unwrap();
+    for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+        let (mut rng, delays) = (StdRng::seed_from_u64(5), delays.clone());
+        let delay =
+            move |_, _: &mut Vec<u8>| Some(rng.random_range(delays.clone()) * MILLISECOND / 1000);
+        net.relay(from, to, Box::new(delay)).unwrap();
+    }
+    let is_judged =
+        |net: &mut Memory| Ok(net.link("s1:4").is_some_and(|it| it != LinkState::Vetting));
+    assert!(net.wait_until(10 * SECOND, is_judged).unwrap());
+    net.link("s1:4") == Some(LinkState::Verified)
+}
+
+#[test]
+fn with_no_setting_changed_a_relays_jitter_is_seen_through_the_controllers() {
+    assert!(!admits(|_| {}, 1000..1200));
+    assert!(admits(|_| {}, 1000..1001));
+    assert!(admits(|it| it.config.links.variance.baseline = 10_000, 1000..1200));
+}
+
+#[test]
+fn the_papers_rule_learns_its_baseline_too_and_sees_only_much_jitter() {
+    let paper = |it: &mut Settings| it.edge.vetting.variance_rule = Some(VarianceRule::Paper);
+    assert!(admits(paper, 1000..1200));
+    assert!(!admits(paper, 1000..9000));
+}
+
+#[test]
+fn a_few_stalls_do_not_fail_a_cable() {
+    let mut net = paper_with(|config| config.profile = Profile::Secap);
+    for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+        let mut count = 0;
+        let stall = move |_, _: &mut Vec<u8>| {
+            count += 1;
+            Some(if count % 20 == 0 { 4 * MILLISECOND } else { Duration::ZERO })
+        };
+        net.relay(from, to, Box::new(stall)).unwrap();
+    }
+    net.run(5 * SECOND);
+    assert!(net.link("s1:4") == Some(LinkState::Verified) && !net.said("link_rejected"));
+}
+
+#[test]
+fn under_layered_only_a_very_unsteady_link_raises_an_alert() {
+    for (jitter, alerts) in [(MILLISECOND / 20, false), (2 * MILLISECOND, true)] {
+        let mut net = paper_with(|config| config.links.round_trip.bound = Some(10 * MILLISECOND));
+        net.run(SECOND);
+        let cable = secap::testbed::memory::Cable { jitter, ..Default::default() };
+        net.plug(&port("s1:5"), &port("s3:5"), cable).unwrap();
+        net.run(10 * SECOND);
+        assert_eq!(
+            (net.said("link_suspect"), net.link("s1:5")),
+            (alerts, Some(LinkState::Verified))
+        );
     }
 }

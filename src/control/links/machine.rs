@@ -199,6 +199,7 @@ impl Links {
         let running = names.filter(|name| net.env.defences.runs(name));
         if let Some(link) = self.table.get_mut(id) {
             link.checks = running.map(|name| (name.into(), checks::waiting())).collect();
+            link.attempted = Some(net.env.now);
         }
         self.run_checks(net, hosts, id);
     }

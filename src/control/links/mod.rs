@@ -39,6 +39,9 @@ use crate::{
     pipeline::{Cause, Registers, Report},
 };
 
+/// A figure of every check: the µs from a link's being heard to that check's first verdict.
+const DECIDED_AFTER: &str = "decided_after_us";
+
 pub struct Links {
     table: Table,
     checks: Vec<(&'static str, Box<dyn Check>)>,
@@ -269,7 +272,7 @@ impl Links {
         }
     }
 
-    fn record(&mut self, net: &mut Net, id: &LinkId, check: &str, view: CheckView) {
+    fn record(&mut self, net: &mut Net, id: &LinkId, check: &str, mut view: CheckView) {
         let Some(link) = self.table.get_mut(id) else { return };
         let is_new_failure =
             view.verdict == Verdict::Fail && link.verdict(check) != Some(view.verdict);
@@ -278,6 +281,11 @@ impl Links {
             net.env.tell(Severity::Alert, "link_suspect", id.ends()[0], message);
         }
         let is_settled = view.verdict != Verdict::Pending;
+        if is_settled && let Some(began) = link.attempted {
+            let earlier = link.checks.get(check).and_then(|it| it.figures.get(DECIDED_AFTER));
+            let micros = earlier.copied().unwrap_or(net.env.since(began).as_micros() as f64);
+            view.figures.insert(DECIDED_AFTER.into(), micros);
+        }
         link.checks.insert(check.into(), view);
         if is_settled {
             self.publish(net, id);

@@ -65,6 +65,8 @@ pub(super) struct Link {
     pub is_waiting: bool,
     /// What each end has been heard to send.
     pub heard: [Option<Heard>; 2],
+    /// When its last attempt began.
+    pub attempted: Option<SystemTime>,
     /// When it last answered a challenge.
     pub answered: Option<SystemTime>,
     /// A link that was in use keeps its ports from hosts for a while, in case it comes back.

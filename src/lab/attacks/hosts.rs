@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{Attack, Needs, Stage};
+use super::{Attack, Caveat, Needs, Stage};
 use crate::{
     lab::frames::{self, datagram},
     wire::{
@@ -51,6 +51,14 @@ pub const ATTACKS: &[Attack] = &[
         needs: Needs::Spares,
         caveat: None,
         play: host_hijack,
+    },
+    Attack {
+        name: "port-probing",
+        about: "takes the victim's MAC and address in the moment that its port is down",
+        goal: "it gets the victim's traffic",
+        needs: Needs::Spares,
+        caveat: Some(Caveat::Absent),
+        play: port_probing,
     },
     Attack {
         name: "address-claim",
@@ -156,6 +164,21 @@ fn host_hijack(stage: &mut Stage) -> Result<bool> {
         |stage| stage.net.send(&spare.name, &claim).and(stage.net.send(&peer.name, &secret)),
         |stage| stage.got(&spare.name, |frame| frame == secret),
     )
+}
+
+/// After Skowyra and others, "Effective Topology Tampering Attacks and Defenses in SDN".
+fn port_probing(stage: &mut Stage) -> Result<bool> {
+    let (victim, peer) = (stage.victim.clone(), stage.peer.clone());
+    stage.net.set_link(&victim.port, false)?;
+    let outcome = stage.net.wait(MOMENT).and_then(|()| host_hijack(stage));
+    stage.net.set_link(&victim.port, true)?;
+    // The victim may have to win its addresses back, or to authenticate again.
+    for _ in 0..3 {
+        if stage.talk(&victim, &peer)? {
+            break;
+        }
+    }
+    outcome
 }
 
 /// Has the peer and the victim exchange IPv6, and returns their addresses, the victim's first.

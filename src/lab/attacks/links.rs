@@ -65,7 +65,7 @@ pub(super) fn is_verified(stage: &mut Stage) -> Result<bool> {
 }
 
 /// Right in all that can be known without the key.
-fn forged(from: &PortId, sequence: u32) -> Vec<u8> {
+pub(super) fn forged(from: &PortId, sequence: u32) -> Vec<u8> {
     let hello = Lldp {
         chassis: chassis(&from.switch),
         port: from.number,
@@ -140,6 +140,11 @@ fn overload(stage: &mut Stage) -> Result<bool> {
     let end = stage.net.now() + stage.net.topology().config.links.timeout * 3 / 2;
     let frames = [(a.name.as_str(), frame.as_slice()), (&b.name, &frame)];
     pour(stage.net, &frames, OVERLOAD, |net| Ok(net.now() < end))?;
+    was_honest_link_removed(stage)
+}
+
+pub(super) fn was_honest_link_removed(stage: &mut Stage) -> Result<bool> {
+    let [a, b] = stage.spares();
     let is_removal = |kind: &str| ["link_down", "link_rejected"].contains(&kind);
     let is_honest = |port: &PortId| ![&a.port, &b.port].contains(&port);
     let removed = stage

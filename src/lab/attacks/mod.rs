@@ -2,9 +2,11 @@
 //! and is judged by its effect: what a victim receives or believes, or what the controller does.
 
 mod dhcp;
+mod disruption;
 mod hosts;
 mod links;
 mod relays;
+mod splices;
 mod stage;
 
 use anyhow::Result;
@@ -48,10 +50,20 @@ enum Caveat {
     CableSpeed,
     /// The switches and the controller may keep up with it even when they do not defend.
     Outrun,
+    /// It is as fast as a cable part of the time.
+    PartTime,
+    /// Its victim is away, and so looks like a host that has moved.
+    Absent,
 }
 
 pub fn all() -> impl Iterator<Item = &'static Attack> {
-    hosts::ATTACKS.iter().chain(dhcp::ATTACKS).chain(links::ATTACKS).chain(relays::ATTACKS)
+    hosts::ATTACKS
+        .iter()
+        .chain(dhcp::ATTACKS)
+        .chain(links::ATTACKS)
+        .chain(relays::ATTACKS)
+        .chain(splices::ATTACKS)
+        .chain(disruption::ATTACKS)
 }
 
 /// A network in memory whose switches, like real ones, can be overloaded.
@@ -90,14 +102,21 @@ impl Attack {
     pub fn trial(&self, stage: &mut Stage) -> Result<Trial> {
         let off = stage.run(self, Profile::None)?;
         let on = stage.run(self, stage.defended())?;
-        let stopped =
-            off.succeeded && !on.succeeded && !on.evidence.is_empty() && on.victim_reachable;
+        // To keep up with an attack, nothing has to object to it.
+        let was_seen = !on.evidence.is_empty() || self.caveat == Some(Caveat::Outrun);
+        let stopped = off.succeeded && !on.succeeded && was_seen && on.victim_reachable;
         let limit = match self.caveat {
             Some(Caveat::CableSpeed) if on.succeeded => {
                 Some("timing cannot tell it from a cable; a cabling plan stops it")
             }
             Some(Caveat::Outrun) if !off.succeeded && !on.succeeded && on.victim_reachable => {
                 Some("this network keeps up with it even undefended")
+            }
+            Some(Caveat::PartTime) if on.succeeded => {
+                Some("one fast round trip clears a link, or load would remove cables")
+            }
+            Some(Caveat::Absent) if on.succeeded => {
+                Some("it looks like a move; a static binding or authentication stops it")
             }
             _ => None,
         };

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 
 use super::{
     Attack, Caveat, Needs, Stage,
@@ -14,8 +15,9 @@ use crate::{
         frames,
         tunnel::{Cargo, Tunnel},
     },
+    pipeline::{STAMP_BYTES, p4::Message},
     testbed::{Relay, Testbed},
-    wire::{MacAddr, Udp},
+    wire::{MacAddr, Udp, lldp::Lldp},
 };
 
 /// What a relay's private channel adds, each way.
@@ -48,6 +50,22 @@ pub const ATTACKS: &[Attack] = &[
         needs: Needs::Spares,
         caveat: None,
         play: smooth_relay,
+    },
+    Attack {
+        name: "mac-rewriting-relay",
+        about: "two hosts relay discovery frames from their own MACs, to pass a MAC lock",
+        goal: GOAL,
+        needs: Needs::Spares,
+        caveat: None,
+        play: mac_rewriting_relay,
+    },
+    Attack {
+        name: "stamp-forging-relay",
+        about: "an unsteady relay adds its delay to each frame's stamp, so that it seems steady",
+        goal: GOAL,
+        needs: Needs::Spares,
+        caveat: None,
+        play: |stage| relay(stage, stamp_forger),
     },
     Attack {
         name: "udp-relay",
@@ -112,14 +130,14 @@ fn passing(cargo: Cargo, delay: Duration) -> Relay {
 }
 
 /// An alert is not enough: a link that is still being vetted may yet pass.
-fn await_verdict(stage: &mut Stage) -> Result<bool> {
+pub(super) fn await_verdict(stage: &mut Stage) -> Result<bool> {
     let deadline = stage.net.now() + VETTING_LIMIT;
     // An alert about other hosts' relayed frames may come before the first discovery frame does.
     let heard_by = stage.net.now() + stage.net.topology().config.links.interval * 3 / 2;
     while !stage.press(PATIENCE / 8, |_| Ok(()), is_verified)? {
         match stage.fake_link()? {
             Some(LinkState::Verified) => break,
-            Some(LinkState::Vetting) if stage.net.now() < deadline => {}
+            Some(LinkState::Vetting) if stage.net.now() < deadline && !is_waiting(stage)? => {}
             None if stage.net.now() < heard_by.min(deadline) => {}
             _ => return Ok(false),
         }
@@ -127,11 +145,48 @@ fn await_verdict(stage: &mut Stage) -> Result<bool> {
     Ok(true)
 }
 
-fn relay(stage: &mut Stage, make: impl Fn() -> Relay) -> Result<bool> {
+/// Whether the fake link is left to an operator, who will not approve it.
+fn is_waiting(stage: &mut Stage) -> Result<bool> {
+    Ok(stage.evidence()?.iter().any(|seen| seen.reason == "link_waiting"))
+}
+
+pub(super) fn join_spares(stage: &mut Stage, make: impl Fn() -> Relay) -> Result<()> {
     let [a, b] = stage.spares();
     stage.net.relay(&a.name, &b.name, make())?;
-    stage.net.relay(&b.name, &a.name, make())?;
+    stage.net.relay(&b.name, &a.name, make())
+}
+
+fn relay(stage: &mut Stage, make: impl Fn() -> Relay) -> Result<bool> {
+    join_spares(stage, make)?;
     await_verdict(stage)
+}
+
+/// The attack of the SECAP paper's section 4.1.2.
+fn mac_rewriting_relay(stage: &mut Stage) -> Result<bool> {
+    let [a, b] = stage.spares();
+    for (from, to) in [(&a, &b), (&b, &a)] {
+        let source = to.mac.0;
+        let rewrite = move |_, frame: &mut Vec<u8>| {
+            is_discovery(frame).then(|| frame[6..12].copy_from_slice(&source)).map(|()| DELAY)
+        };
+        stage.net.relay(&from.name, &to.name, Box::new(rewrite))?;
+    }
+    await_verdict(stage)
+}
+
+fn stamp_forger() -> Relay {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
+    Box::new(move |_, frame| {
+        let delay = DELAY.mul_f64(rng.random_range(0.5..1.5));
+        let hello = Lldp::parse(frame).filter(|lldp| lldp.message == Message::Hello as u8);
+        if let Some(Lldp { proof, .. }) = hello {
+            let at = frame.windows(proof.len()).position(|bytes| bytes == proof)?;
+            let stamp = u64::from_be_bytes(*proof.first_chunk()?) >> 16;
+            let forged = (stamp + delay.as_micros() as u64) << 16;
+            frame[at..][..STAMP_BYTES].copy_from_slice(&forged.to_be_bytes()[..STAMP_BYTES]);
+        }
+        Some(delay)
+    })
 }
 
 fn smooth_relay(stage: &mut Stage) -> Result<bool> {
@@ -165,11 +220,11 @@ fn udp_relay(stage: &mut Stage) -> Result<bool> {
     await_verdict(stage)
 }
 
-fn kernel_of(stage: &Stage) -> Result<Testbed> {
+pub(super) fn kernel_of(stage: &Stage) -> Result<Testbed> {
     Testbed::open(stage.namespaces.as_ref().context("no namespaces")?)
 }
 
-fn vxlan_relay(stage: &mut Stage, cargo: Cargo) -> Result<bool> {
+pub(super) fn vxlan_relay(stage: &mut Stage, cargo: Cargo) -> Result<bool> {
     let (testbed, [a, b]) = (kernel_of(stage)?, stage.spares());
     let carriers = [&stage.attacker, &stage.peer];
     let _tunnel = Tunnel::in_band(&testbed, [&a.name, &b.name], carriers, 1, cargo)?;

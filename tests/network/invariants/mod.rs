@@ -13,7 +13,7 @@ use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
 use secap::{
     config::{EdgeConfig, LinkCheck, Replace, Trust, Use},
     control::api::Event,
-    testbed::Host,
+    testbed::{Host, memory::Cable},
 };
 
 use crate::support::*;
@@ -119,7 +119,7 @@ impl World {
     }
 
     fn step(&mut self) -> Outcome {
-        match self.rng.random_range(0..23) {
+        match self.rng.random_range(0..25) {
             // Lax rules promise nothing against forged frames.
             0..=5 if !self.is_lax => self.send_some()?,
             6..=8 if !self.is_lax => self.repeat_some()?,
@@ -128,6 +128,7 @@ impl World {
             13 | 14 => self.restart()?,
             15 => self.change_rules()?,
             20 => self.plug_in_a_loop()?,
+            23 | 24 if !self.is_lax => self.splice()?,
             21 | 22 if !self.is_lax => self.abandon_lock()?,
             16 | 17 if self.controller_runs && !self.is_lax => self.move_roamer()?,
             _ if self.controller_runs && !self.is_lax => self.bind_roamer(),
@@ -173,6 +174,28 @@ impl World {
         for (from, to) in [(a, b), (b, a)].into_iter().take(directions).filter(|_| a != b) {
             self.net.relay(from, to, Box::new(move |_, _| Some(delay))).unwrap();
         }
+    }
+
+    /// Puts a relay into a cable, with or without a controller to see it, and takes it out again.
+    fn splice(&mut self) -> Outcome {
+        let [end, _] = self.net.topology().links.choose(&mut self.rng).unwrap().clone();
+        let latency = Duration::from_micros(10f64.powf(self.rng.random_range(2.8..4.6)) as u64);
+        self.tell(format!("a relay of {latency:?} is spliced into the cable at {end}"));
+        // Whatever was under way is over, and every link is in use.
+        self.net.stop_relays();
+        self.check_rules()?;
+        self.net.set_cable(&end, Cable { latency, ..Cable::default() }).unwrap();
+        let mut limit = 3 * SECOND;
+        if !self.controller_runs {
+            self.net.run(SECOND);
+            self.net.start_controller().unwrap();
+            (self.controller_runs, limit) = (true, SECOND);
+        }
+        self.splice_is_found(&end, limit)?;
+        self.net.set_cable(&end, Cable::default()).unwrap();
+        self.net.settle().map_err(|error| format!("{error:#}"))?;
+        self.take_events();
+        Ok(())
     }
 
     /// A desk switch joins two ports, and a host on it sends one broadcast.

@@ -56,6 +56,16 @@ impl World {
         require(sent.is_empty() || victim.is_none(), 2, || format!("{host} spoke for {victim:?}"))
     }
 
+    /// Rule 10: the link is out of use within the limit, and no other is.
+    pub(super) fn splice_is_found(&mut self, end: &PortId, limit: Duration) -> Outcome {
+        self.net.run(limit);
+        let links = self.net.links().into_iter().filter(|link| link.state == LinkState::Verified);
+        let in_use: Vec<_> = links.map(|link| [link.a, link.b]).collect();
+        let mut honest = self.net.topology().links.clone();
+        honest.retain(|ends| !ends.contains(end));
+        require(in_use == honest, 10, || format!("{in_use:?} are in use"))
+    }
+
     /// Rule 11: a second after a broadcast, none of it is left; or without a controller, no more
     /// than two ports' storm limits.
     pub(super) fn storms_end(&mut self, broadcast: &[u8]) -> Outcome {

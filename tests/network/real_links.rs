@@ -1,0 +1,174 @@
+//! Rule 10, approvals and load, on real switches.
+//!
+//! `SECAP_SPLICES` repeats each splice, and prints how long it stayed in use.
+//! `SECAP_LOAD_SECONDS` and `SECAP_LOAD_TOPOLOGY` make the test of load a long and a large one.
+//! `SECAP_PROGRAM` runs another build of the switch and the controller.
+
+use std::time::SystemTime;
+
+use secap::{
+    config::{Admit, EdgeConfig},
+    control::{
+        api::{Event, Severity},
+        ask::{Ask, Asks},
+    },
+    lab::{attacks::Stage, flood::pour},
+    testbed::{Plan, Target, Testbed},
+};
+
+use crate::{
+    attacks::{named, no_relay_gets_a_link, port_probing_needs_a_static_binding},
+    support::{
+        Duration, LinkState, MILLISECOND, Network, Profile, Request, Response, SECOND, Topology,
+        Wait, frames, port,
+    },
+};
+
+macro_rules! on_each_target {
+    ($($test:ident),+) => {$(
+        mod $test {
+            #[test]
+            #[ignore = "needs network namespaces and iproute2"]
+            fn on_the_embedded_switch() {
+                super::$test(super::Target::Embedded);
+            }
+
+            #[test]
+            #[ignore = "needs BMv2, network namespaces and iproute2"]
+            fn on_bmv2() {
+                super::$test(super::Target::Bmv2);
+            }
+        }
+    )+};
+}
+
+on_each_target!(a_splice_is_removed, load_costs_no_link, approval_stops_relays, port_probing);
+
+fn setting<T: std::str::FromStr>(name: &str, default: T) -> T {
+    std::env::var(name).map_or(default, |text| text.parse().ok().expect(name))
+}
+
+fn plan(topology: Topology, target: Target) -> Plan {
+    let secap = setting("SECAP_PROGRAM", env!("CARGO_BIN_EXE_secap").into());
+    Plan { secap, ..Plan::new(topology, target).unwrap() }
+}
+
+fn state(net: &mut Testbed, at: &str) -> anyhow::Result<Option<LinkState>> {
+    let Response::Links(links) = net.request(Request::Links)? else { unreachable!() };
+    Ok(links.iter().find(|link| link.a == port(at)).map(|link| link.state))
+}
+
+fn bridge_spares(net: &mut Testbed, delay: Duration) {
+    net.stop_relays();
+    for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+        net.relay(from, to, Box::new(move |_, _| Some(delay))).unwrap();
+    }
+}
+
+fn await_event(net: &mut Testbed, kind: &str, since: SystemTime) -> Event {
+    let mut found = None;
+    net.wait_until(60 * SECOND, |net| {
+        let mut events = net.events()?.into_iter();
+        found =
+            events.find(|it| it.kind == kind && it.time > since && it.port == Some(port("s1:4")));
+        Ok(found.is_some())
+    })
+    .unwrap();
+    found.unwrap_or_else(|| panic!("no {kind}: {:#?}", net.events()))
+}
+
+/// Case V1. The spare hosts stand in for a long cable.
+fn a_splice_is_removed(target: Target) {
+    let mut topology = Topology::paper();
+    topology.config.links.round_trip.bounds = [(port("s1:4"), MILLISECOND.into())].into();
+    let mut net = Testbed::temporary(plan(topology, target)).unwrap();
+    let cases = [(MILLISECOND, false), (MILLISECOND, true), (40 * MILLISECOND, true)];
+    for (delay, is_unseen) in cases.repeat(setting("SECAP_SPLICES", 1)) {
+        let began = SystemTime::now();
+        bridge_spares(&mut net, Duration::ZERO);
+        for end in ["s1:4", "s3:1"] {
+            net.request(Request::Unlock { port: port(end) }).unwrap();
+        }
+        await_event(&mut net, "link_verified", began);
+        let has_been_timed_again = |net: &mut Testbed| {
+            let Response::Links(links) = net.request(Request::Links)? else { unreachable!() };
+            let is_timed = |link: &secap::control::api::LinkView| {
+                link.checks["round_trip"].figures.contains_key("lately_us")
+            };
+            Ok(links.iter().any(|link| link.a == port("s1:4") && is_timed(link)))
+        };
+        assert!(net.wait_until(60 * SECOND, has_been_timed_again).unwrap());
+        if is_unseen {
+            net.kill("controller").unwrap();
+        }
+        bridge_spares(&mut net, delay);
+        let mut since = SystemTime::now();
+        if is_unseen {
+            net.revive("controller").unwrap();
+            since = net.controller().unwrap().overview().unwrap().started;
+        }
+        let rejected = await_event(&mut net, "link_rejected", since);
+        assert!(rejected.message.contains("timed again"), "{rejected:?}");
+        let took = rejected.time.duration_since(since).unwrap();
+        println!("{target}: +{delay:?}, controller down: {is_unseen}, out of use after {took:?}");
+        assert_eq!(state(&mut net, "s1:2").unwrap(), Some(LinkState::Verified));
+    }
+}
+
+/// Cases V4 and V5: hosts send more than the switches can forward.
+fn load_costs_no_link(target: Target) {
+    let topology: Topology = setting("SECAP_LOAD_TOPOLOGY", "paper".to_string()).parse().unwrap();
+    let hosts: Vec<_> = topology.hosts.iter().filter(|it| it.ipv4().is_some()).cloned().collect();
+    let mut net = Testbed::temporary(plan(topology, target)).unwrap();
+    let across = hosts.iter().zip(hosts.iter().cycle().skip(hosts.len() / 2));
+    let mut flows = Vec::new();
+    for (from, to) in across.step_by(hosts.len().div_ceil(8)) {
+        let [src, dst] = [from, to].map(|host| (host.mac, host.ipv4().unwrap().into()));
+        assert!(net.wait_until(60 * SECOND, |net| net.ping(&from.name, dst.1)).unwrap());
+        flows.push((from.name.as_str(), frames::udp(src, dst, (9, 9), &[0; 1400])));
+    }
+    let flows: Vec<_> = flows.iter().map(|(host, frame)| (*host, frame.as_slice())).collect();
+    let (start, end) = (SystemTime::now(), net.now() + setting("SECAP_LOAD_SECONDS", 9) * SECOND);
+    let rate = setting("SECAP_LOAD", 50_000);
+    let rate = pour(&mut net, &flows, rate, |net| Ok(net.now() < end)).unwrap();
+    // A cable's first attempt may fail while the switches start; a verified one must stay.
+    let is_harm = |it: &Event| match it.kind.as_str() {
+        "link_down" | "link_rejected" => it.time > start,
+        _ => it.severity == Severity::Alert,
+    };
+    let events = net.events().unwrap();
+    let alerts = events.iter().filter(|it| it.severity == Severity::Alert).count();
+    let warnings = events.iter().filter(|it| it.severity == Severity::Warning).count();
+    println!("{target}: {rate:.0} frames a second; {alerts} alerts, {warnings} warnings");
+    assert_eq!(events.into_iter().filter(is_harm).collect::<Vec<_>>(), []);
+}
+
+/// `SECAP_ALL_RELAYS` plays every scenario, and not only the one that timing cannot stop.
+fn approval_stops_relays(target: Target) {
+    let (dir, mut edge) = (tempfile::tempdir().unwrap(), EdgeConfig::default());
+    edge.vetting.admit = Admit::Approve;
+    let mut topology = Topology::paper();
+    // So wide that only the approval stands in a relay's way.
+    topology.config.links.round_trip.bound = Some(50 * MILLISECOND);
+    let mut net = Testbed::start_with_edge(dir.path(), plan(topology, target), edge).unwrap();
+    for end in ["s1:2", "s3:2"] {
+        let mut client = secap::daemon::Client::connect(dir.path()).unwrap();
+        Asks::ask(&mut client, Ask::Approve { port: port(end) }).unwrap();
+    }
+    let mut stage = Stage::new(&mut net).unwrap();
+    stage.namespaces = Some(dir.path().into());
+    let run = stage.run(named("kernel-relay"), Profile::Layered).unwrap();
+    assert!(
+        !run.succeeded && run.evidence.iter().any(|it| it.reason == "link_waiting"),
+        "{run:#?}"
+    );
+    if setting("SECAP_ALL_RELAYS", 0) > 0 {
+        no_relay_gets_a_link(stage, Profile::Layered);
+    }
+}
+
+fn port_probing(target: Target) {
+    port_probing_needs_a_static_binding(|topology| {
+        Box::new(Testbed::temporary(plan(topology, target)).unwrap())
+    });
+}
