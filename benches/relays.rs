@@ -17,9 +17,10 @@ use secap::{
 const MEDIA: [Medium; 3] = [Medium::Cable, Medium::InBand, Medium::UserSpace(1000)];
 /// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials.
 const DELAYS: [u64; 5] = [0, 50, 100, 200, 500];
-const FIGURES: [(&str, &str); 6] = [
+const FIGURES: [(&str, &str); 7] = [
     ("variance.variance_us2", "Variance, µs²"),
     ("variance.baseline_us2", "Baseline, µs²"),
+    ("variance.decided_after_us", "To its verdict, µs"),
     ("round_trip.fastest_us", "Fastest round trip, µs"),
     ("round_trip.bound_us", "Bound, µs"),
     ("round_trip.passed_after_us", "To verified, µs"),
@@ -38,9 +39,7 @@ fn main() -> Result<()> {
     if profiles.is_empty() {
         profiles = vec![Profile::Layered, Profile::Secap];
     }
-    // A switch that cannot keep up has a standing queue, which no sample escapes.
-    let busy = if target == Target::Embedded { 20_000 } else { 2_000 };
-    let busy = std::env::var("SECAP_LOAD").map_or(Ok(busy), |it| it.parse())?;
+    let busy = std::env::var("SECAP_LOAD").map_or(Ok(relay::busy_load(target)), |it| it.parse())?;
     let program = std::env::var("SECAP_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_secap").into());
 
     let mut table = Table::new();

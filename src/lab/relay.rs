@@ -19,7 +19,7 @@ use super::{
 use crate::{
     config::{Config, PortId, Profile},
     control::api::{LinkState, LinkView, Request, Response},
-    testbed::{Host, Network, Plan, Testbed, Topology, Wait},
+    testbed::{Host, Network, Plan, Target, Testbed, Topology, Wait},
     wire::MacAddr,
 };
 
@@ -71,6 +71,11 @@ pub fn topology(profile: Profile) -> Result<Topology> {
         }
     }
     Ok(Topology::new("relays", hosts, links, Config { profile, ..Config::default() })?)
+}
+
+/// A load that keeps a target's switches busy, in frames a second, and that they can keep up with.
+pub fn busy_load(target: Target) -> u32 {
+    if target == Target::Embedded { 20_000 } else { 2_000 }
 }
 
 fn spare(lane: u16, side: u8) -> String {

@@ -56,6 +56,11 @@ impl Device {
         }
     }
 
+    /// The reads and the writes of registers since it took its pipeline.
+    pub(crate) fn register_operations(&self) -> [u64; 2] {
+        self.pipeline.as_ref().map_or([0; 2], |it| it.engine.lock().externs.register_operations)
+    }
+
     /// The cells of a register array, by its full name or what follows a dot in it.
     pub fn register(&self, name: &str) -> Option<Vec<u128>> {
         let pipeline = self.pipeline.as_ref()?;

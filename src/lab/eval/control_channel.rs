@@ -93,7 +93,10 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         ),
         paper: "SECAP, figure 11: without the checks, the same flood takes the bytes to over three \
                 times idle. SLDP, figures 16 and 17: its frames have 26 bytes against 40 to 85 in \
-                other controllers, and go only to eligible ports. Its fat tree is not ours.",
+                other controllers, and go only to eligible ports. Its fat tree is not ours. \
+                Figures 18 to 24: SLDP takes the controller about 1 s in each network, and less \
+                than LLDP to build a frame, to verify one and to discover the topology; its \
+                eligible ports fall to those of the links.",
         conclusions: vec![conclusion],
         tables: vec![bytes, discovery],
     })

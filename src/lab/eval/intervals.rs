@@ -9,8 +9,12 @@ use anyhow::{Context, Result, bail, ensure};
 
 use super::{Lab, ProgressBar};
 use crate::{
-    config::{Config, Document, PortId, Profile},
+    config::{Config, Document, PortId, Profile, VarianceConfig},
     control::api::{Request, Response},
+    lab::{
+        attacks::Actor,
+        tunnel::{Cargo, Tunnel},
+    },
     testbed::{Host, Network, Testbed, Topology},
     wire::MacAddr,
 };
@@ -22,23 +26,38 @@ const FEWEST: usize = 20;
 /// Microseconds, for each of [`LINKS`].
 pub type Intervals = [Vec<f64>; 2];
 
-/// Has s1 vet a cable on port 1 and a relay on port 2, and reads its clock for each frame.
+/// Has s1 vet a cable on port 1 and a relay on port 2 by the paper's rule, and reads its clock for
+/// each frame. As in the paper, the relay is tunnelled through the network, except in a quick run.
 pub fn capture(lab: &Lab, wanted: usize, bar: &ProgressBar) -> Result<Intervals> {
-    let cable: [PortId; 2] = ["s1:1".parse()?, "s2:1".parse()?];
-    let spare = |number: u64| -> Result<Host> {
-        let (name, port) = (format!("x{number}"), format!("s{number}:2").parse()?);
-        Ok(Host { name, port, mac: MacAddr::from_bits(0x0200_0000_0000 + number), ips: vec![] })
-    };
+    let ends =
+        |number| anyhow::Ok([format!("s1:{number}").parse()?, format!("s2:{number}").parse()?]);
+    let (cable, carrying): ([PortId; 2], _) = (ends(1)?, ends(3)?);
+    let mut hosts = Vec::new();
+    for (number, (spare, carrier)) in (1..).zip(ends(2)?.into_iter().zip(ends(4)?)) {
+        let mac = |kind| MacAddr([2, 0, 0, 0, kind, number]);
+        let ips = vec![format!("10.0.0.{number}/24").parse()?];
+        hosts.push(Host { name: format!("x{number}"), port: spare, mac: mac(1), ips: vec![] });
+        hosts.push(Host { name: format!("h{number}"), port: carrier, mac: mac(0), ips });
+    }
     let mut config = Config { profile: Profile::Secap, ..Config::default() };
-    (config.links.variance.samples, config.links.variance.interval) = (1000, CAPTURE_INTERVAL);
-    let mut topology =
-        Topology::new("intervals", vec![spare(1)?, spare(2)?], vec![cable.clone()], config)?;
+    // That selects the paper's rule.
+    config.links.variance.two_sided = true;
+    let variance =
+        VarianceConfig { samples: 1000, interval: CAPTURE_INTERVAL, ..config.links.variance };
+    let mut topology = Topology::new("intervals", hosts, vec![cable.clone(), carrying], config)?;
     topology.unplugged = vec![cable[0].clone()];
     let mut bed = lab.testbed(topology)?;
-    bed.set_link(&cable[0], true)?;
-    for (from, to) in [("x1", "x2"), ("x2", "x1")] {
+    bed.request(Request::SetVariance { variance })?;
+    ensure!(bed.ping("h1", [10, 0, 0, 2].into())?, "h1 cannot reach h2");
+    let kernel = Testbed::open(bed.dir())?;
+    let carrier = |name| Actor::of(kernel.topology().host(name)?).context("it has no address");
+    let carriers = [&carrier("h1")?, &carrier("h2")?];
+    let tunnel = || Tunnel::in_band(&kernel, ["x1", "x2"], carriers, 1, Cargo::Everything);
+    let _tunnel = (!lab.quick).then(tunnel).transpose()?;
+    for (from, to) in [("x1", "x2"), ("x2", "x1")].into_iter().filter(|_| lab.quick) {
         bed.relay(from, to, Box::new(|_, _| Some(Duration::ZERO)))?;
     }
+    bed.set_link(&cable[0], true)?;
 
     bar.set_length(wanted as u64);
     let deadline = Instant::now() + CAPTURE_INTERVAL * wanted as u32 + Duration::from_secs(10);

@@ -57,7 +57,8 @@ pub fn run() -> Result<Section> {
             .into(),
         paper: "SECAP, tables 4 and 5: 10 bytes a port for the locks, and 12 bytes plus 4 for each \
                 sample for the variance. Its totals for the locks, 312 and 552 bytes, include 72 \
-                bytes of temporary storage, which are left out here.",
+                bytes of temporary storage, which are left out here. Table 3: one read for each \
+                check, and a write when a lock is learned.",
         conclusions: vec![conclusion],
         tables: vec![table],
     })

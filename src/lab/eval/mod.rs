@@ -1,31 +1,37 @@
 //! The papers' experiments, run on this machine.
 
 mod control_channel;
+mod detection;
+mod discovery;
 mod html;
 mod intervals;
 mod matrix;
 mod memory;
+mod operations;
 mod overhead;
 mod plot;
 mod process;
 mod relay;
 mod report;
 mod scale;
+mod stealth;
 pub mod tcp;
 mod titles;
+mod trade_off;
+mod validation;
 mod variance;
 
 use std::{path::PathBuf, time::Duration};
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use indicatif::ProgressBar;
 
 pub use report::{Report, Section, Table, cell_text};
 
-use super::statistics::{median, quantile};
+use super::statistics::{mean_and_error, median, percent_and_error, quantile};
 use crate::{
-    config::keywords,
-    control::api::{Request, Response},
+    config::{Profile, keywords},
+    control::api::{LinkView, Request, Response},
     testbed::{Network, Plan, Target, Testbed, Topology, Wait},
 };
 
@@ -55,11 +61,19 @@ impl Lab {
         let bar = crate::progress::bar(experiment.as_str());
         match experiment {
             Experiment::Overhead => overhead::run(self, &bar),
-            Experiment::Variance => variance::run(self, &bar),
-            Experiment::ControlChannel => control_channel::run(self, &bar),
-            Experiment::Relay => relay::run(self, &bar),
-            Experiment::Memory => memory::run(),
-            Experiment::Scale => scale::run(self, &bar),
+            Experiment::Variance => {
+                variance::run(self, &bar).and_then(|it| trade_off::add(it, self, &bar))
+            }
+            Experiment::ControlChannel => {
+                control_channel::run(self, &bar).and_then(|it| discovery::add(it, self, &bar))
+            }
+            Experiment::Relay => {
+                relay::run(self, &bar).and_then(|it| detection::add(it, self, &bar))
+            }
+            Experiment::Memory => memory::run().and_then(operations::add),
+            Experiment::Scale => scale::run(self, &bar)
+                .and_then(|it| validation::add(it, self, &bar))
+                .and_then(|it| stealth::add(it, self, &bar)),
             Experiment::Matrix => matrix::run(self, &bar),
         }
     }
@@ -72,6 +86,18 @@ impl Lab {
     fn testbed(&self, topology: Topology) -> Result<Testbed> {
         Testbed::temporary(Plan::new(topology, self.target)?)
     }
+}
+
+fn links(network: &mut dyn Network) -> Result<Vec<LinkView>> {
+    let Response::Links(links) = network.request(Request::Links)? else { bail!("no links") };
+    Ok(links)
+}
+
+/// One of the built-in shapes, under a profile.
+fn shape(name: &str, profile: Profile) -> Result<Topology> {
+    let mut topology: Topology = name.parse()?;
+    topology.config.profile = profile;
+    Ok(topology)
 }
 
 /// Waits until the switches hold all that the controller has decided.

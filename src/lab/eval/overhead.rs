@@ -1,4 +1,4 @@
-//! What the source checks cost a host (SECAP figure 9).
+//! What the source checks cost a host and a switch (SECAP figures 8 and 9).
 
 use std::{net::Ipv4Addr, time::Duration};
 
@@ -7,13 +7,16 @@ use etherparse::PacketBuilder;
 use serde_json::json;
 
 use super::{
-    Experiment, Lab, ProgressBar, Section, Table, median,
+    Experiment, Lab, ProgressBar, Section, Table, mean_and_error, median,
     plot::{Plot, Shape},
-    quantile, settle, tcp,
+    process, quantile, settle, tcp,
 };
 use crate::{
     config::Profile,
-    lab::frames::Endpoint,
+    lab::{
+        flood::pour,
+        frames::{Endpoint, datagram},
+    },
     testbed::{Network, Testbed, Topology},
     wire::{Arp, Ethernet, MacAddr},
 };
@@ -23,6 +26,8 @@ const CHECKS: [&str; 3] = ["off", "MAC only", "all"];
 const PEERS: [&str; 3] = ["h4", "h2", "h3"];
 /// The paper's rise in ICMP round trip with the checks on.
 const PAPER_ADDED_US: [u32; 3] = [200, 200, 600];
+/// The frames a second under which the switches' CPU is measured.
+const STEADY_RATE: u32 = 1000;
 const PAUSE: Duration = Duration::from_millis(1);
 const LOST_AFTER: Duration = Duration::from_secs(1);
 
@@ -31,6 +36,7 @@ struct Samples {
     icmp: Vec<f64>,
     arp: Vec<f64>,
     tcp: Vec<f64>,
+    cpu: Vec<f64>,
     lost: u32,
 }
 
@@ -55,7 +61,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         "hops checks icmp_us icmp_p95_us arp_us tcp_mbps lost icmp_added_us paper_icmp_added_us",
     );
     for ((by_checks, hops), paper) in samples.iter().zip(1..).zip(PAPER_ADDED_US) {
-        for (Samples { icmp, arp, tcp, lost }, checks) in by_checks.iter().zip(CHECKS) {
+        for (Samples { icmp, arp, tcp, lost, .. }, checks) in by_checks.iter().zip(CHECKS) {
             let added = (checks != "off").then(|| median(icmp) - median(&by_checks[0].icmp));
             let (p95, paper) = (quantile(icmp, 0.95), (checks == "all").then_some(paper));
             table.push(json!([
@@ -84,6 +90,17 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     let plots = [("ICMP round trip", "icmp_us"), ("ARP round trip", "arp_us"), ("TCP", "tcp_mbps")];
     table.plots =
         plots.map(|(title, y)| Plot::new(title, Shape::Bars, ["hops", y, "checks"])).into();
+    let mut cpu = Table::new("overhead-cpu", "hops checks cpu_pct error_pct");
+    for (by_checks, hops) in samples.iter().zip(1..) {
+        for (samples, checks) in by_checks.iter().zip(CHECKS) {
+            let (mean, error) = mean_and_error(&samples.cpu);
+            cpu.push(json!([hops, checks, mean, error]));
+        }
+    }
+    let plot = Plot::new("The switches' CPU", Shape::Bars, ["hops", "cpu_pct", "checks"]);
+    cpu.plots.push(plot.with_error("error_pct"));
+    let [off, _, all] = samples[2].each_ref().map(|samples| mean_and_error(&samples.cpu).0);
+    let headline = format!("They take the three switches from {off:.1}% of a core to {all:.1}%.");
     Ok(Section {
         name: Experiment::Overhead,
         title: "What the checks cost",
@@ -91,14 +108,16 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             "Three copies of the paper topology, measured in turn: profile none; ports that may \
              send from any IPv4 address (MAC only); and the defaults. Medians of {} round trips \
              from h1, and of {rounds} TCP transfers of {burst:?}. A hop is a switch. Hosts have \
-             offloads on behind the embedded switch, and off behind BMv2.",
+             offloads on behind the embedded switch, and off behind BMv2. The CPU is that of all \
+             three switches, in percent of one core, under {STEADY_RATE} small frames a second: a mean, \
+             with its 95% confidence interval.",
             rounds * probes
         ),
         paper: "SECAP, figure 9, on Stratum with 4 cores: the checks add 0.2 ms to an ICMP round \
                 trip over one or two hops and 0.6 ms over three, less than 1 ms to an ARP round \
-                trip, and lower the bandwidth slightly.",
-        conclusions: vec![conclusion],
-        tables: vec![table],
+                trip, and lower the bandwidth slightly. Figure 8: no visible change in CPU use.",
+        conclusions: vec![conclusion, headline],
+        tables: vec![table, cpu],
     })
 }
 
@@ -155,7 +174,21 @@ fn measure(
     }
     drop(tapped);
     samples.tcp.push(tcp::measure(bed, "h1", peer, to.1, burst)?);
+    samples.cpu.push(switches_cpu(
+        bed,
+        &datagram((from.0, from.1.into()), (to.0, to.1.into())),
+        burst,
+    )?);
     Ok(())
+}
+
+/// In percent of one core, while h1 repeats a frame.
+fn switches_cpu(bed: &mut Testbed, frame: &[u8], time: Duration) -> Result<f64> {
+    let switches = process::siblings(bed.controller()?.overview()?.pid)?;
+    let used = || switches.iter().map(|&pid| process::cpu_time(pid)).sum::<Result<Duration>>();
+    let (start, before) = (bed.now(), used()?);
+    pour(bed, &[("h1", frame)], STEADY_RATE, |bed| Ok(bed.now() < start + time))?;
+    Ok(100.0 * (used()? - before).div_duration_f64(bed.now() - start))
 }
 
 /// In microseconds, or `None` if no answer came.

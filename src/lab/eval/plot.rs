@@ -34,13 +34,19 @@ pub struct Plot {
     pub x: &'static str,
     pub y: &'static str,
     pub series: &'static str,
+    /// The column that says how far each error bar reaches, either way.
+    pub error: Option<&'static str>,
     /// Picks the rows.
     pub only: fn(&[Value]) -> bool,
 }
 
 impl Plot {
     pub fn new(title: &'static str, shape: Shape, [x, y, series]: [&'static str; 3]) -> Self {
-        Self { title, shape, x, y, series, only: |_| true }
+        Self { title, shape, x, y, series, error: None, only: |_| true }
+    }
+
+    pub fn with_error(self, column: &'static str) -> Self {
+        Self { error: Some(column), ..self }
     }
 
     pub fn draw(&self, table: &Table) -> Result<String> {
@@ -49,6 +55,7 @@ impl Plot {
             found.with_context(|| format!("{} has no column {name}", table.name))
         };
         let (x, y, series) = (column(self.x)?, column(self.y)?, column(self.series)?);
+        let (error, mut errors) = (self.error.map(column).transpose()?, Vec::new());
         let (mut names, mut groups, mut points) = (Vec::new(), Vec::new(), Vec::new());
         for row in table.rows.iter().filter(|row| (self.only)(row)) {
             let across = match self.shape {
@@ -57,13 +64,19 @@ impl Plot {
                 Shape::LogLines => row[x].as_f64().map(f64::log10),
             };
             let name = index_in(&mut names, &row[series]);
-            points.extend(across.zip(row[y].as_f64()).map(|point| (name, point)));
+            let point = across.zip(row[y].as_f64());
+            points.extend(point.map(|point| (name, point)));
+            let reach = error.and_then(|error| row[error].as_f64());
+            errors.extend(
+                point.zip(reach).map(|((x, y), reach)| (name, x, (y - reach).max(0.0), y + reach)),
+            );
         }
         let xs = || points.iter().map(|(_, point)| point.0);
         let (left, right) =
             (xs().reduce(f64::min).unwrap_or(0.0), xs().reduce(f64::max).unwrap_or(0.0));
         let margin = if self.shape == Shape::Bars || left == right { 0.5 } else { 0.0 };
         let top = points.iter().map(|(_, point)| point.1).fold(1e-9, f64::max);
+        let top = errors.iter().map(|error| error.3).fold(top, f64::max);
 
         let mut svg = String::new();
         let area = SVGBackend::with_string(&mut svg, (520, 340)).into_drawing_area();
@@ -108,6 +121,12 @@ impl Plot {
             };
             let key = move |(x, y)| Rectangle::new([(x, y - 4), (x + 14, y + 4)], colour.filled());
             drawn.label(format!("{}: {name}", title(self.series))).legend(key);
+            let shift =
+                if self.shape == Shape::Bars { width * (index as f64 + 0.46) - 0.4 } else { 0.0 };
+            let own = errors.iter().filter(|error| error.0 == index);
+            chart.draw_series(own.map(|&(_, x, low, high)| {
+                PathElement::new([(x + shift, low), (x + shift, high)], BLACK.mix(0.7))
+            }))?;
         }
         let mut legend = chart.configure_series_labels();
         legend.position(SeriesLabelPosition::UpperRight).label_font(("sans-serif", 15)).draw()?;

@@ -29,6 +29,15 @@ pub fn available_memory_mib() -> Result<u64> {
     Ok(number_after(&fs::read_to_string("/proc/meminfo")?, "MemAvailable:")? / 1024)
 }
 
+/// The other processes that its parent started. Those of a testbed's controller are the switches.
+pub fn siblings(pid: u32) -> Result<Vec<u32>> {
+    let parent = |pid| number_after(&read(pid, "status")?, "PPid:");
+    let ours = parent(pid)?;
+    let all =
+        fs::read_dir("/proc")?.filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+    Ok(all.filter(|&other| other != pid && parent(other).is_ok_and(|it| it == ours)).collect())
+}
+
 pub fn cpu_time(pid: u32) -> Result<Duration> {
     let clock = nix::time::ClockId::pid_cpu_clock_id(nix::unistd::Pid::from_raw(pid.try_into()?))?;
     Ok(clock.now()?.into())

@@ -1,4 +1,4 @@
-//! Relays against their added delay, for every profile (LINK-GUARD figures 19 and 22).
+//! Relays against their added delay, for every profile on real switches.
 
 use std::{panic::resume_unwind, thread};
 
@@ -16,7 +16,7 @@ use crate::{
 };
 
 /// The figure that holds the time from a link's first discovery frame to its verdict.
-const TIME_TO_VERDICT: &str = "passed_after_us";
+const TIME_TO_VERDICT: &str = "decided_after_us";
 
 pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     let trials = lab.pick(5, 20);
@@ -39,8 +39,8 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
                 Medium::UserSpace(micros) => (&mut delayed, json!(micros as f64 / 1e3)),
             };
             let refused = 100.0 * (trials - admitted) as f64 / trials as f64;
-            let times = figures.iter().find(|(name, _)| name.ends_with(TIME_TO_VERDICT));
-            let millis = times.map(|(_, times)| median(times) / 1e3);
+            let times = figures.iter().filter(|(name, _)| name.ends_with(TIME_TO_VERDICT));
+            let millis = times.map(|(_, times)| median(times) / 1e3).reduce(f64::max);
             table.push(json!([profile, link, trials, refused, millis]));
             bar.inc(1);
         }
@@ -54,13 +54,11 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
             "{trials} first attempts of each kind of link, between ports that have never had a \
              host, on an idle network. The delay is added in each direction by a relay in user \
              space, on top of its own. A kernel relay has a cable to itself; an in-band one is \
-             tunnelled through the network. The time to a verdict is a median, given where \
-             the round-trip check admitted the link. The baseline of `secap` is the median variance of \
-             ten cables.{}",
+             tunnelled through the network. The time to a verdict is the median of the slowest check.{}",
             lab.pick(" The profiles ran at the same time.", "")
         ),
-        paper: "LINK-GUARD, figures 19 and 22: a link is validated in 26 to 30 ms, and fake links \
-                are detected down to 6 ms of latency, against 25 ms for ordinary discovery.",
+        paper: "LINK-GUARD, figure 22: of 20 fake links among 126, it detects those of 6 ms and more, \
+                against 25 ms for ordinary discovery.",
         conclusions: Vec::new(),
         tables: vec![links, delayed],
     })

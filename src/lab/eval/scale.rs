@@ -12,7 +12,7 @@ use super::{
 };
 use crate::{
     lab::frames,
-    testbed::{Host, Memory, Network, Target, Topology},
+    testbed::{Host, Memory, Network, Target, Testbed, Topology},
     wire::MacAddr,
 };
 
@@ -41,10 +41,7 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     for &[name, larger] in pairs {
         bar.set_message(name);
         let topology: Topology = name.parse()?;
-        let needed = topology.switches().len() as u64 * BMV2_MIB;
-        if lab.target != Target::Embedded && needed > process::available_memory_mib()? {
-            conclusions.push(format!("{name} was left out: it needs {needed} MiB of free memory."));
-        } else {
+        if fits(lab, &topology, &mut conclusions)? {
             real.push(on_real_switches(lab, topology).context(name)?);
         }
         bar.inc(1);
@@ -69,10 +66,31 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         ),
         paper: "LINK-GUARD, figure 19: 26 to 30 ms to validate a link in networks of 8 to 127 \
                 switches, against 5 to 78 s for ordinary discovery. That is for each link, with \
-                the switches already connected.",
+                the switches already connected. SPV, figures 4 and 5 and table 2: about 100 ms for \
+                a link, and 10.6 s for 96, with a fifth of the CPU. Figure 6: the links left \
+                unverified grow with loss and not with load, and a relay that works half of the \
+                time passes under 30% of the probes.",
         conclusions,
         tables: vec![real, simulated],
     })
+}
+
+/// Whether this machine can run a network. If not, that is added to the conclusions.
+pub fn fits(lab: &Lab, topology: &Topology, conclusions: &mut Vec<String>) -> Result<bool> {
+    let needed = topology.switches().len() as u64 * BMV2_MIB;
+    let fits = lab.target == Target::Embedded || needed <= process::available_memory_mib()?;
+    if !fits {
+        conclusions
+            .push(format!("{} was left out: it needs {needed} MiB of free memory.", topology.name));
+    }
+    Ok(fits)
+}
+
+/// From the controller's start to its last verified link.
+pub fn time_to_last_link(bed: &mut Testbed) -> Result<Duration> {
+    let started = bed.controller()?.overview()?.started;
+    let last = bed.events()?.into_iter().rfind(|event| event.kind == "link_verified");
+    Ok(last.context("no link was verified")?.time.duration_since(started)?)
 }
 
 fn on_real_switches(lab: &Lab, topology: Topology) -> Result<Value> {
@@ -81,8 +99,7 @@ fn on_real_switches(lab: &Lab, topology: Topology) -> Result<Value> {
     let mut bed = lab.testbed(topology)?;
     let overview = bed.controller()?.overview()?;
     let (cpu, memory) = (process::cpu_time(overview.pid)?, process::peak_memory_mib(overview.pid)?);
-    let last = bed.events()?.into_iter().rfind(|event| event.kind == "link_verified");
-    let took = last.context("no link was verified")?.time.duration_since(overview.started)?;
+    let took = time_to_last_link(&mut bed)?;
     Ok(json!([name, switches, links, took.as_secs_f64(), cpu.as_secs_f64(), memory]))
 }
 

@@ -42,8 +42,12 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
         None => (
             intervals::capture(lab, lab.pick(400, 900), bar)?,
             format!(
-                "A switch vets a cable and an out-of-band relay in user space at the same time, \
-                 with a frame every {CAPTURE_INTERVAL:?}; the intervals are read from its registers."
+                "A switch vets a cable and {} at the same time, by the paper's rule, \
+                 with a frame every {CAPTURE_INTERVAL:?}; the intervals are read from its registers.",
+                lab.pick(
+                    "a relay in user space",
+                    "an in-band relay (VXLAN, where the paper has GRE)"
+                )
             ),
         ),
     };
@@ -127,7 +131,7 @@ fn recommendation(rates: &[Rates], baseline: f64) -> String {
     };
     format!(
         "{verdict}: `secap variance set --samples {samples} --baseline {baseline} --tolerance \
-         {tolerance} --two-sided {two_sided}`, which refused {honest_refused:.1}% of honest sets \
+         {tolerance} --two-sided {two_sided}` with `links.variance.rule: paper`, which refused {honest_refused:.1}% of honest sets \
          and admitted {relays_admitted:.1}% of relayed ones."
     )
 }

@@ -205,11 +205,13 @@ impl Machine {
 
                 // As in BMv2, an index out of range changes nothing.
                 &Op::RegisterRead { register, index, dst, mask } => {
+                    externs.register_operations[0] += 1;
                     if let Some(cell) = cell(&mut externs.registers, register, slots[index]) {
                         slots[dst] = *cell & slots[mask];
                     }
                 }
                 &Op::RegisterWrite { register, index, src } => {
+                    externs.register_operations[1] += 1;
                     if let Some(cell) = cell(&mut externs.registers, register, slots[index]) {
                         *cell = slots[src];
                     }

@@ -49,6 +49,8 @@ pub type Counter = [u64; 2];
 #[derive(Clone)]
 pub struct Externs {
     pub registers: Vec<Vec<u128>>,
+    /// The reads and the writes so far.
+    pub register_operations: [u64; 2],
     pub counters: Vec<Vec<Counter>>,
     pub meters: Vec<Vec<Option<Box<Meter>>>>,
 }
@@ -115,6 +117,7 @@ impl Engine {
         Self {
             externs: Externs {
                 registers: cells(&program.registers),
+                register_operations: [0; 2],
                 counters: cells(&program.counters),
                 meters: cells(&program.meters),
             },
