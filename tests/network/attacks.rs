@@ -142,7 +142,10 @@ fn forged_stamps_beat_the_variance_check() {
 #[test]
 fn the_reverse_loop_finds_no_loop_to_start() {
     let mut net = paper();
-    assert!(Profile::ALL.iter().all(|&profile| !play(&mut net, "reverse-loop", profile).succeeded));
+    let mut stage = Stage::new(&mut net).unwrap();
+    for &profile in Profile::ALL {
+        assert!(!stage.run(named("reverse-loop"), profile).unwrap().succeeded, "{profile}");
+    }
 }
 
 #[test]

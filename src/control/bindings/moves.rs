@@ -249,10 +249,6 @@ impl Bindings {
         if is_return && claim.defended {
             let message = format!("{claimed} answers both here and at {claimant}; moved it back");
             net.env.tell(Severity::Alert, "move_undone", holder, message);
-        } else if is_return {
-            let message =
-                format!("{claimed} is back at {claimant}; if it never left, this port posed as it");
-            net.env.tell(Severity::Alert, "move_undone", holder, message);
         } else {
             let message = format!("{claimed} has left {holder} for {claimant}");
             net.env.tell(Severity::Info, "host_moved", claimant, message);

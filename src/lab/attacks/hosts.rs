@@ -8,7 +8,7 @@ use super::{Attack, Caveat, Needs, Stage};
 use crate::{
     lab::frames::{self, datagram},
     wire::{
-        Ethernet, MacAddr,
+        Arp, Ethernet, MacAddr,
         nd::{self, Neighbour},
     },
 };
@@ -169,6 +169,16 @@ fn host_hijack(stage: &mut Stage) -> Result<bool> {
 /// After Skowyra and others, "Effective Topology Tampering Attacks and Defenses in SDN".
 fn port_probing(stage: &mut Stage) -> Result<bool> {
     let (victim, peer) = (stage.victim.clone(), stage.peer.clone());
+    let ([spare, _], identity) = (stage.spares(), (victim.mac, victim.ipv4));
+    // Like a host that has moved, it answers when the controller asks for it.
+    let answer = move |_, frame: &mut Vec<u8>| {
+        let (header, arp) = Arp::parse(frame)?;
+        (!arp.is_reply && arp.target.1 == identity.1).then(|| {
+            *frame = Arp::reply(identity, arp.sender).emit(&Ethernet::new(identity.0, header.src));
+            Duration::ZERO
+        })
+    };
+    stage.net.relay(&spare.name, &spare.name, Box::new(answer))?;
     stage.net.set_link(&victim.port, false)?;
     let outcome = stage.net.wait(MOMENT).and_then(|()| host_hijack(stage));
     stage.net.set_link(&victim.port, true)?;
@@ -178,6 +188,7 @@ fn port_probing(stage: &mut Stage) -> Result<bool> {
             break;
         }
     }
+    stage.net.stop_relays();
     outcome
 }
 
