@@ -147,3 +147,55 @@ fn completions_and_man_pages_know_the_commands() {
     secap.secap("man pages");
     assert_has(&fs::read_to_string(secap.path("pages/secap-run.1")).unwrap(), "standby");
 }
+
+#[test]
+fn a_value_that_is_probably_not_meant_is_a_warning_from_check_and_at_the_start() {
+    let dhcp = "dhcp: {server: 10.0.0.1, lease: 30M, pools: [{subnet: 10.0.0.0/24, first: 10.0.0.2, last: 10.0.0.9}]}";
+    let [one, other] = [(); 2].map(|()| free_address());
+    let switches = format!(
+        "switches: {{s1: {{address: {one}, ports: 1-48}}, s2: {{address: {other}, ports: 48}}}}"
+    );
+    let secap =
+        Controller::start(&format!("{switches}\n{dhcp}\nports: {{s1:60: {{mode: secure}}}}"));
+    for cause in [
+        "dhcp.lease: 30M is 30 months",
+        "switches.s2.ports: 48 is the one port",
+        "s1:60 is not among",
+    ] {
+        assert_has(&secap.secap("check secap.yaml"), &format!("warning: {cause}"));
+        until(cause, || secap.log().contains(cause));
+    }
+    secap.configure(&(config(&[one]) + "tls: {ca: absent.pem}"));
+    assert_has(&secap.secap("check secap.yaml"), "absent.pem: No such file");
+}
+
+#[test]
+fn a_list_may_be_one_value_and_an_address_may_have_its_prefix_length() {
+    let secap = Controller::prepare("");
+    let ports = [
+        "{ips: [10.0.0.1], trust: [dhcp]}",
+        "{ips: 10.0.0.1, trust: dhcp}",
+        "{ips: [10.0.0.1/24], trust: DHCP}",
+    ];
+    let [clean, rest @ ..] = ports.map(|port| {
+        secap.configure(&format!(
+            "switches: {{s1: {{address: 127.0.0.1:1}}}}\nports: {{s1:1: {port}}}"
+        ));
+        secap.json("check secap.yaml")
+    });
+    assert_eq!(clean["ports"]["s1:1"], json!({"ips": ["10.0.0.1"], "trust": ["dhcp"]}));
+    assert_eq!(rest, [clean.clone(), clean]);
+}
+
+#[test]
+fn check_tells_a_topology_from_a_configuration() {
+    let secap = Controller::prepare("");
+    fs::write(
+        secap.path("net.yaml"),
+        "hosts: {web: {port: s1:1, ips: 10.0.0.1}}\nlinks: [[s1:2, s2:1]]",
+    )
+    .unwrap();
+    assert_has(&secap.secap("check net.yaml"), "web   s1:1  02:00:00:00:00:01  10.0.0.1/24");
+    fs::write(secap.path("net.yaml"), "hosts: {a: {port: s1:1}, b: {port: s1:1}}").unwrap();
+    assert_has(&secap.exits(1, "check net.yaml"), "s1:1 has two cables");
+}

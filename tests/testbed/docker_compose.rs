@@ -98,7 +98,10 @@ fn one_command_gives_a_testbed(target: &str) {
     assert_has(&succeed(&mut project.compose("logs")), &format!("paper is up on {target}"));
     succeed(&mut project.secap("testbed exec h1 -- ping -c 1 -w 30 10.0.0.3"));
     assert_has(&succeed(&mut project.secap("registers s1 --port 1")), "02:00:00:00:00:01");
-    succeed(&mut project.secap("attack arp-poison"));
+    let readme = crate::manual::steps(include_str!("../../README.md"));
+    let line =
+        readme.iter().find_map(|step| step.line.strip_prefix("docker compose exec testbed secap "));
+    assert_has(&succeed(&mut project.secap(line.unwrap())), "1 of 1 stopped");
 
     let published = docker(&format!("port {} 80", project.container()));
     let page = published.trim();

@@ -22,6 +22,7 @@ use crate::{
 struct TopologyFile {
     hosts: BTreeMap<String, HostEntry>,
     links: Vec<[PortId; 2]>,
+    #[serde(deserialize_with = "crate::config::lists::ports")]
     unplugged: Vec<PortId>,
     controller: Settings,
 }
@@ -31,7 +32,7 @@ struct TopologyFile {
 struct HostEntry {
     port: PortId,
     mac: Option<MacAddr>,
-    #[serde(default)]
+    #[serde(default, deserialize_with = "crate::config::lists::list")]
     ips: Vec<Address>,
 }
 

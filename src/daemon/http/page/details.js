@@ -39,7 +39,7 @@ function switchDetails(one, { ports, links, hosts }) {
     one.problem && problem(one.problem),
     frontPanel(ports.filter(({ port }) => own(port)), hosts),
     section("Hosts", hosts.filter(({ port }) => own(port)).map((host) =>
-      [goto(host.port), host.name ?? host.description ?? host.ips[0] ?? host.mac])),
+      [goto(host.port), [host.ips[0] ?? host.mac, host.name ?? host.description].filter(Boolean).join(" · ")])),
     section("Links", links.filter((link) => own(link.a) || own(link.b)).map(linkRow)),
   ];
 }

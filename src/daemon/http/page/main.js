@@ -40,8 +40,8 @@ function render() {
   const ready = status.switches.filter((one) => one.state === "ready").length;
   const rejected = links.filter((link) => link.state === "rejected").length;
   const drops = ports.reduce((sum, port) => sum + dropped(port), 0);
-  const figure = (value, label, bad) =>
-    html("span", { class: bad ? "bad" : "" }, html("b", {}, value), ` ${label}`);
+  const figure = (value, label, bad) => html("span", { class: bad ? "bad" : "" },
+    html("b", {}, value), ` ${value === "1" ? label.replace(/s\b/, "") : label}`);
   update(byId("summary"), [
     status.role === "standby" && badge("standby"),
     figure(`${ready}/${status.switches.length}`, "switches ready", ready < status.switches.length),
