@@ -1,5 +1,6 @@
 //! Changes to p4c's JSON that spare BMv2 work on every frame, and leave each frame's fate the same.
 
+mod masks;
 mod scratch;
 mod standard;
 
@@ -17,7 +18,25 @@ type Fields<'a> = BTreeSet<&'a str>;
 pub fn trim(program: &mut Value) -> Result<()> {
     scratch::move_temporaries(program)?;
     standard::remove_unused(program)?;
-    standard::absorb_metadata(program)
+    standard::absorb_metadata(program)?;
+    masks::remove_idle(program);
+    remove_defaults(program);
+    Ok(())
+}
+
+/// Leaves out the members of a table that only say what a target assumes without them.
+fn remove_defaults(program: &mut Value) {
+    let controls = program["pipelines"].as_array_mut().into_iter().flatten();
+    let tables = controls.filter_map(|control| control["tables"].as_array_mut()).flatten();
+    for table in tables.filter_map(Value::as_object_mut) {
+        table.retain(|name, value| match name.as_str() {
+            // It repeats `action_ids`.
+            "actions" => false,
+            "direct_meters" => !value.is_null(),
+            "support_timeout" | "with_counters" => *value != false,
+            _ => true,
+        });
+    }
 }
 
 fn list(value: &Value) -> &[Value] {
