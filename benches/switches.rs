@@ -1,10 +1,13 @@
 //! One hop between two hosts through BMv2, the embedded switch, and a Linux bridge with nftables.
 //! The switches take turns in every round, so that the ratios hold on a noisy machine.
 //!
-//! Needs root, `ip`, `ethtool`, `nft` and `ping`. BMv2 is left out unless it is on PATH.
-//! `SECAP_BENCH_ROUNDS` sets the number of rounds.
+//! Needs root, `ip`, `tc`, `ethtool`, `nft` and `ping`. BMv2 is left out unless it is on PATH, and
+//! the last release unless `SECAP_RELEASED` names its program. The argument `variants` adds other
+//! settings of the switches. `SECAP_BENCH_ROUNDS` sets the number of rounds.
 
 mod network;
+#[path = "switches/released.rs"]
+mod released;
 #[allow(dead_code, unused_imports)]
 #[path = "../tests/softswitch/support/mod.rs"]
 mod support;
@@ -44,7 +47,17 @@ const EMBEDDED: &str = "Embedded, secap.p4";
 const POLLING: &str = "Embedded, --threads 1 --busy-poll 5ms";
 const ONE_THREAD: &str = "Embedded, --threads 1";
 const UNPRIVILEGED: &str = "Embedded, --nice 0";
+const RELEASED: &str = "Embedded, the last release";
 const BRIDGE: &str = "Linux bridge with nftables";
+const REDIRECT: &str = "Kernel redirect, no checks";
+
+/// The limit for any switch on this machine.
+const REDIRECT_SETUP: &str = "
+for ports in 'p1 p2' 'p2 p1'; do
+    set -- $ports
+    tc qdisc add dev $1 ingress
+    tc filter add dev $1 ingress protocol all u32 match u32 0 0 action mirred egress redirect dev $2
+done";
 
 /// The check that SECAP makes on a bound host, as a Linux user would write it.
 const BRIDGE_SETUP: &str = r#"
@@ -122,7 +135,7 @@ fn contenders() -> Vec<Contender> {
     let secap = |source| {
         (pipeline::forwarding_config(), network::updates(source, SINK, |host| host.min(2) as u16))
     };
-    let mut all = Vec::new();
+    let (mut all, has_variants) = (Vec::new(), std::env::args().any(|it| it == "variants"));
     if Command::new("simple_switch_grpc").arg("--version").output().is_ok() {
         let bmv2 = || Running::bmv2(&["-i", "1@p1", "-i", "2@p2"], &[]);
         let l2 = Program::load("l2");
@@ -130,13 +143,25 @@ fn contenders() -> Vec<Contender> {
         let updates = [l2.l2_updates(&[1, 2]), vec![update(Type::Insert, Kind::TableEntry(sink))]];
         all.push(Contender::new(BMV2_L2).running(bmv2, (l2.0, updates.concat())));
         all.push(Contender::new(BMV2).running(bmv2, secap(Source::BoundHost)));
-        all.push(Contender::new(BMV2_LINK).running(bmv2, secap(Source::Link)));
+        if has_variants {
+            all.push(Contender::new(BMV2_LINK).running(bmv2, secap(Source::Link)));
+        }
     }
     let embedded = || Running::embedded(&["-i1@p1", "-i2@p2"]);
     all.push(Contender::new(EMBEDDED).running(embedded, secap(Source::BoundHost)));
     let bridge = Contender::new(BRIDGE);
     bridge.net.sh(BRIDGE_SETUP);
-    all.push(bridge);
+    let redirect = Contender::new(REDIRECT);
+    redirect.net.sh(REDIRECT_SETUP);
+    all.extend([bridge, redirect]);
+    if let Ok(program) = std::env::var("SECAP_RELEASED") {
+        let mut contender = Contender::new(RELEASED);
+        contender.switch = Some(contender.net.enter(|| released::start(&program, SINK)));
+        all.push(contender);
+    }
+    if !has_variants {
+        return all;
+    }
     let unprivileged = || Running::embedded(&["-i1@p1", "-i2@p2", "--nice=0"]);
     all.push(Contender::new(UNPRIVILEGED).running(unprivileged, secap(Source::BoundHost)));
     let one_thread = || Running::embedded(&["-i1@p1", "-i2@p2", "--threads=1"]);
@@ -325,7 +350,7 @@ fn report(contenders: &[Contender]) {
         "Goal",
     ]);
     for (a, b, measure, goal) in [
-        (BMV2, BMV2_L2, Measure::PacketRate, "≥ 0.55"),
+        (BMV2, BMV2_L2, Measure::PacketRate, "≥ 0.7"),
         (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
         (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
@@ -334,7 +359,15 @@ fn report(contenders: &[Contender]) {
         (POLLING, BMV2, Measure::Ping, ""),
         (EMBEDDED, BRIDGE, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BRIDGE, Measure::Tcp, "≥ 0.8"),
-        (EMBEDDED, BRIDGE, Measure::OffloadedTcp, "≥ 0.8"),
+        (EMBEDDED, BRIDGE, Measure::OffloadedTcp, "≥ 1"),
+        (EMBEDDED, BRIDGE, Measure::Ping, "≤ 1.3"),
+        (EMBEDDED, RELEASED, Measure::PacketRate, "≥ 0.95"),
+        (RELEASED, BRIDGE, Measure::PacketRate, ""),
+        (RELEASED, BRIDGE, Measure::OffloadedTcp, ""),
+        (RELEASED, BRIDGE, Measure::Ping, ""),
+        (REDIRECT, BRIDGE, Measure::PacketRate, ""),
+        (REDIRECT, BRIDGE, Measure::OffloadedTcp, ""),
+        (REDIRECT, BRIDGE, Measure::Ping, ""),
         (UNPRIVILEGED, BRIDGE, Measure::Tcp, ""),
         (UNPRIVILEGED, BRIDGE, Measure::OffloadedTcp, ""),
     ] {

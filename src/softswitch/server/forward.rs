@@ -107,7 +107,8 @@ impl<'a> Worker<'a> {
         let unix_time = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
         let now = switch.started.elapsed();
         let mut frames = 0;
-        while frames < TURN_FRAMES && outbox.bytes() < TURN_BYTES {
+        outbox.lend(spare);
+        while frames < TURN_FRAMES && outbox.bytes() < TURN_BYTES && !outbox.is_borrowing() {
             let received = ring.receive(spare, |frame, offload, stamp| {
                 let Some(forwarder) = &mut forwarder else { return };
                 // As on hardware, a frame's time in the queue counts as time in the switch.
@@ -127,6 +128,7 @@ impl<'a> Worker<'a> {
         drop(forwarder);
         let bytes = outbox.bytes();
         outbox.flush(switch);
+        outbox.flush_borrowed(switch, spare);
         switch.rush.note(load, switch.started.elapsed(), frames, bytes);
         true
     }

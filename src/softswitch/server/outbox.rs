@@ -18,6 +18,10 @@ pub struct Outbox {
     /// The last of `frames`, while more may join it.
     train: Option<Train>,
     packets: Vec<PacketIn>,
+    /// The addresses of the buffer that large frames are received in.
+    lent: Range<usize>,
+    /// Large frames that leave as they lie in that buffer, with their ports and places.
+    borrowed: Vec<(u16, Range<usize>, Segmentation)>,
 }
 
 impl Outbox {
@@ -29,7 +33,42 @@ impl Outbox {
         }
     }
 
+    /// Has frames that lie in `buffer` stay there until [`flush_borrowed`](Self::flush_borrowed).
+    #[inline]
+    pub fn lend(&mut self, buffer: &[u8]) {
+        let Range { start, end } = buffer.as_ptr_range();
+        self.lent = start.addr()..end.addr();
+    }
+
+    /// While it is, nothing else may be received in the buffer.
+    #[inline]
+    pub fn is_borrowing(&self) -> bool {
+        !self.borrowed.is_empty()
+    }
+
+    #[inline]
+    pub fn flush_borrowed(&mut self, switch: &Switch, buffer: &mut [u8]) {
+        for (port, place, segmentation) in self.borrowed.drain(..) {
+            let header = offload::header(&buffer[place.clone()], Some(segmentation));
+            // Another copy of the frame may begin earlier, so these bytes are put back.
+            let message = &mut buffer[place.start - HEADER_BYTES..place.end];
+            let Some(before) = message.first_chunk_mut() else { continue };
+            let before = std::mem::replace(before, header);
+            if let Some(port) = switch.port(port) {
+                port.socket.send([&*message].into_iter());
+            }
+            message[..HEADER_BYTES].copy_from_slice(&before);
+        }
+    }
+
     fn add_frame(&mut self, port: u16, frame: &[u8], segmentation: Option<Segmentation>) {
+        let address = frame.as_ptr().addr();
+        if let Some(segmentation) = segmentation
+            && (self.lent.start + HEADER_BYTES..self.lent.end).contains(&address)
+        {
+            let start = address - self.lent.start;
+            return self.borrowed.push((port, start..start + frame.len(), segmentation));
+        }
         if let (Some(train), Some((last, place)), None) =
             (&mut self.train, self.frames.last_mut(), segmentation)
             && *last == port
@@ -56,7 +95,7 @@ impl Outbox {
     }
 
     pub fn bytes(&self) -> usize {
-        self.bytes.len()
+        self.bytes.len() + self.borrowed.iter().map(|(_, place, _)| place.len()).sum::<usize>()
     }
 
     pub fn flush(&mut self, switch: &Switch) {
