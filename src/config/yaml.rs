@@ -280,7 +280,8 @@ fn describe(error: &Error) -> (String, Option<String>) {
                 "u32" => u32::MAX.into(),
                 _ => u64::MAX,
             };
-            (format!("expected a whole number from 0 to {most}"), None)
+            let help = "write it with digits alone, and no quotes".into();
+            (format!("expected a whole number from 0 to {most}"), Some(help))
         }
         Error::Unexpected { expected: "mapping start", .. } => {
             ("expected keys with values, as in `key: value`".into(), None)
