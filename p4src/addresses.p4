@@ -7,6 +7,15 @@ control Addresses(in headers_t hdr, inout meta_t meta) {
     bit<32> ipv4;
 
     apply {
+        // A bridge does not forward these. The first is spanning tree's, which Cisco's copies.
+        if (hdr.ethernet.dst == 0x0180c2000000 || hdr.ethernet.dst == 0x01000ccccccd) {
+            if (meta.enforced[REASON_BPDU:REASON_BPDU] == 1) {
+                meta.reason = (Reason)REASON_BPDU;
+            }
+        } else if (hdr.ethernet.dst[47:4] == 0x0180c200000) {
+            DENY(RESERVED_DESTINATION)
+        }
+        meta.starting = false;
         meta.mac = hdr.ethernet.src;
         if (meta.mac == 0 || meta.mac[40:40] == 1) {
             DENY(MAC_INVALID)

@@ -11,6 +11,8 @@ const bit<32> IPV6_SLOTS = 16;
 const bit<48> CONTROLLER_MAC = 0x025345434150;
 // The controller's ARP probes come from this prefix. The rest of the address is a nonce.
 const bit<24> PROBE_OUI = 0x025345;
+// The first 20 bits of every switch's own MAC. No host can have such an address.
+const bit<20> SWITCH_PREFIX = 0x0e534;
 // A locally administered company ID, which marks our TLV in LLDP.
 const bit<24> SECAP_OUI = 0x0a5345;
 const bit<16> SLDP_TYPE = 0xabcd;
@@ -72,8 +74,14 @@ enum bit<8> Reason {
 // More reasons, which the enum above cannot gain without breaking programs that match on it.
 const bit<8> REASON_STORM = 27;
 const bit<8> REASON_BPDU = 28;
+const bit<8> REASON_VLAN = 29;
+const bit<8> REASON_UNAUTHENTICATED = 30;
 // Added to the reason in a report, for a frame that a port in monitor mode has let pass.
 const bit<8> LET_PASS = 128;
+
+// The bits of a port's gate: the network has VLANs; the port's hosts must authenticate.
+const bit<8> GATE_VLANS = 1;
+const bit<8> GATE_AUTH = 2;
 
 // What a packet-out asks for.
 enum bit<8> Op {
@@ -102,7 +110,7 @@ enum bit<8> Cause {
     DROP = 2,
     // A copy of a frame admitted with an unconfirmed address: the source MAC, the IP address.
     LEARN = 3,
-    // DHCP, or ARP for the DHCP server: 1 if it is also a LEARN, the source MAC, the IP address.
+    // DHCP, ARP for its server, or EAPOL: 1 if it is also a LEARN, the source MAC, the IP address.
     SERVICE = 4,
     // An answer to the controller's question whether a host is still there; or a loop probe.
     PROBE_ANSWER = 5,

@@ -43,12 +43,14 @@ control FromController(inout headers_t hdr, inout meta_t meta, inout standard_me
     apply {
         mark_to_drop(std);
         meta.port = (port_t)hdr.packet_out.port;
-        if (hdr.packet_out.port < (bit<16>)CPU_PORT) {
+        meta.vlan = hdr.packet_out.port[31:16];
+        if (hdr.packet_out.port[15:0] < (bit<16>)CPU_PORT) {
             if (hdr.registers.isValid()) {
                 RegisterChannel.apply(hdr.registers, (bit<32>)meta.port);
                 meta.cause = Cause.REGISTERS;
                 std.egress_spec = CPU_PORT;
             } else if (op == Op.SEND) {
+                meta.departure = meta.vlan == 0 ? Departure.PLAIN : Departure.IN_VLAN;
                 std.egress_spec = meta.port;
             } else if (op == Op.CHALLENGE && hdr.lldp.isValid()) {
                 meta.departure = Departure.CHALLENGE;
@@ -76,7 +78,7 @@ control FromController(inout headers_t hdr, inout meta_t meta, inout standard_me
 }
 
 // The length of `packet_in_t`.
-const bit<32> REPORT_FIELD_BYTES = 26;
+const bit<32> REPORT_FIELD_BYTES = 28;
 // Enough of another device's LLDP to find its name.
 const bit<32> NEIGHBOUR_BYTES = 512;
 
@@ -108,7 +110,7 @@ control ToController(inout headers_t hdr, inout meta_t meta, inout standard_meta
         }
         hdr.packet_in.setValid();
         hdr.packet_in.cause = (bit<8>)meta.cause;
-        hdr.packet_in.port = (bit<16>)meta.port;
+        hdr.packet_in.port = meta.vlan ++ (bit<16>)meta.port;
         hdr.packet_in.detail = meta.detail;
         hdr.packet_in.mac = meta.mac;
         hdr.packet_in.value = meta.value;

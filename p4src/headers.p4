@@ -2,6 +2,8 @@
 
 typedef bit<9> port_t;
 typedef bit<48> mac_t;
+// Zero where no VLAN is configured. A table row that leaves its VLAN out holds in all of them.
+typedef bit<16> vlan_t;
 // IPv4 addresses are mapped into ::ffff:0:0/96, so that one table holds both families.
 typedef bit<128> ip_t;
 
@@ -13,13 +15,14 @@ typedef bit<128> ip_t;
 @controller_header("packet_out")
 header packet_out_t {
     bit<8> op;
-    bit<16> port;
+    // The frame's VLAN is in the upper half, here and in a packet-in.
+    bit<32> port;
 }
 
 @controller_header("packet_in")
 header packet_in_t {
     bit<8> cause;
-    bit<16> port;
+    bit<32> port;
     bit<8> detail;
     bit<48> mac;
     bit<128> value;
@@ -56,9 +59,20 @@ header ethernet_t {
     bit<16> type;
 }
 
-// Up to four VLAN tags, each with the type that follows it.
+const bit<16> VLAN_TYPE = 0x8100;
+#define IS_TAG(type) \
+    (type == VLAN_TYPE || type == 0x88a8 || type == 0x9100 || type == 0x9200 || type == 0x9300)
+
+// The outer VLAN tag, with the type that follows it.
+header tag_t {
+    bit<4> priority;
+    bit<12> id;
+    bit<16> type;
+}
+
+// Up to three more.
 header tags_t {
-    varbit<128> bytes;
+    varbit<96> bytes;
 }
 
 header arp_t {
@@ -145,6 +159,7 @@ struct headers_t {
     packet_out_t packet_out;
     registers_t registers;
     ethernet_t ethernet;
+    tag_t vlan;
     tags_t tags;
     arp_t arp;
     ipv4_t ipv4;
@@ -214,7 +229,9 @@ enum bit<4> Departure {
     // To every edge port, to those that have had a host, or to those that have not.
     FLOOD_ALL = 4,
     FLOOD_SEEN = 5,
-    FLOOD_FRESH = 6
+    FLOOD_FRESH = 6,
+    // To one port, which may need a tag put on or taken off.
+    IN_VLAN = 7
 }
 
 const bit<8> REPORT_FIELDS = 1;
@@ -234,7 +251,14 @@ struct meta_t {
     bit<1> trust_router;
     bit<1> full;
     bit<32> dhcp_server;
+    bit<8> gate;
 
+    // The VLAN and the port together: the key of what a port may do in one VLAN.
+    bit<32> seat;
+    Owner mac_owner;
+    Owner ip_owner;
+    // Every switch knows the source to be owned.
+    bool announced;
     // The MAC that ARP or neighbour discovery tells its receivers to use; or SLDP's token.
     mac_t claimed;
     // The frame is of those that a host sends before it has an address.
@@ -247,6 +271,7 @@ struct meta_t {
     // The packet-in header, if the frame or a copy goes to the controller.
     @field_list(REPORT_FIELDS) Cause cause;
     @field_list(REPORT_FIELDS) port_t port;
+    @field_list(REPORT_FIELDS) vlan_t vlan;
     @field_list(REPORT_FIELDS) bit<8> detail;
     @field_list(REPORT_FIELDS) mac_t mac;
     @field_list(REPORT_FIELDS) bit<128> value;

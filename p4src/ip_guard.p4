@@ -18,6 +18,8 @@ control IpGuard(in headers_t hdr, inout meta_t meta, in Owner owner, inout bool 
     // The port's locks hold this address; or have room for it.
     bool held = false;
     bool room = false;
+    // A secure port has no address of this family yet, so a free one is no forgery.
+    bool is_unbound = false;
     ip_t cell;
     bit<32> ipv4;
 
@@ -40,7 +42,7 @@ control IpGuard(in headers_t hdr, inout meta_t meta, in Owner owner, inout bool 
     @name(".granted_ip")
     table granted_ip {
         key = {
-            meta.port: exact @name("port");
+            meta.seat: exact @name("port");
             meta.value: lpm @name("ip") @format(IPV6_ADDRESS);
         }
         actions = { shared; routed; autoconfigured; @defaultonly NoAction; }
@@ -52,7 +54,7 @@ control IpGuard(in headers_t hdr, inout meta_t meta, in Owner owner, inout bool 
     @name(".advertiser")
     table advertiser {
         key = {
-            meta.port: exact @name("port");
+            meta.seat: exact @name("port");
             hdr.ipv6.src: exact @name("ip") @format(IPV6_ADDRESS);
         }
         actions = { NoAction; }
@@ -114,9 +116,17 @@ control IpGuard(in headers_t hdr, inout meta_t meta, in Owner owner, inout bool 
                     scan_ipv6_locks();
                 } else if (learns) {
                     read_ipv4_lock();
+                } else if (hdr.ipv6.isValid()) {
+                    ipv6_lock.read(cell, (bit<32>)meta.port * IPV6_SLOTS);
+                    is_unbound = cell == 0;
+                } else {
+                    ipv4_lock.read(ipv4, (bit<32>)meta.port);
+                    is_unbound = ipv4 == 0;
                 }
 
-                if (!held && !room && meta.kind == Kind.ARP) {
+                if (is_unbound && owner == Owner.NOBODY && ENFORCED(UNBOUND)) {
+                    DENY(UNBOUND)
+                } else if (!held && !room && meta.kind == Kind.ARP) {
                     DENY(ARP_SPOOF)
                 } else if (!held && !room && (!learns || !hdr.ipv6.isValid())) {
                     DENY(IP_SPOOF)

@@ -7,7 +7,7 @@ control MacGuard(inout meta_t meta, in Owner owner, inout bool lock_it) {
     @name(".shared_mac")
     table shared_mac {
         key = {
-            meta.port: exact @name("port");
+            meta.seat: exact @name("port");
             meta.mac: exact @name("mac") @format(MAC_ADDRESS);
         }
         actions = { NoAction; }

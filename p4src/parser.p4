@@ -85,13 +85,15 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
 
     state from_controller {
         packet.extract(hdr.packet_out);
-        transition select(hdr.packet_out.op) {
-            (bit<8>)Op.REGISTERS: registers;
-            (bit<8>)Op.CHALLENGE: ethernet;
-            OP_CHALLENGE_AND_ARM: ethernet;
-            OP_STAMP: ethernet;
-            CREDIT: credit;
-            default: accept;
+        transition select(hdr.packet_out.op, hdr.packet_out.port) {
+            ((bit<8>)Op.REGISTERS, _): registers;
+            ((bit<8>)Op.CHALLENGE, _): ethernet;
+            (OP_CHALLENGE_AND_ARM, _): ethernet;
+            (OP_STAMP, _): ethernet;
+            (CREDIT, _): credit;
+            (_, 0 &&& 0xffff0000): accept;
+            // It is in a VLAN, so its tag may have to change.
+            default: ethernet;
         }
     }
 
@@ -150,15 +152,23 @@ parser FrameParser(packet_in packet, out headers_t hdr, inout meta_t meta,
         }
     }
 
+    state tag1 {
+        packet.extract(hdr.vlan);
+        type = hdr.vlan.type;
+        transition select(type) {
+            ON_TAG(tag2)
+            default: by_type;
+        }
+    }
+
 #define TAG(name, bits, further) state name { \
         tag_bits = bits; \
         type = packet.lookahead<bit<bits>>()[15:0]; \
         transition select(type) { ON_TAG(further) default: tags; } \
     }
-    TAG(tag1, 32, tag2)
-    TAG(tag2, 64, tag3)
-    TAG(tag3, 96, tag4)
-    TAG(tag4, 128, accept)
+    TAG(tag2, 32, tag3)
+    TAG(tag3, 64, tag4)
+    TAG(tag4, 96, accept)
 
     state tags {
         packet.extract(hdr.tags, tag_bits);

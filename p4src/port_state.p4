@@ -18,6 +18,27 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
         meta.cleared = hdr.ethernet.isValid() && (bit<8>)meta.kind < (bit<8>)Kind.LLDP;
     }
 
+    // An edge port whose host is confirmed in the VLAN of its untagged frames.
+    @name(".confirmed_in_vlan")
+    action confirmed_in_vlan(vlan_t vlan, @format(MAC_ADDRESS) mac_t mac,
+                             @format(IPV4_ADDRESS) bit<32> ipv4) {
+        meta.role = Role.EDGE;
+        meta.cleared = hdr.ethernet.type == 0x0800 && meta.kind == Kind.IPV4
+            && hdr.ethernet.src == mac && hdr.ipv4.src == ipv4;
+        meta.vlan = meta.cleared ? vlan : 0;
+        meta.departure = Departure.IN_VLAN;
+    }
+
+    // A link in a network with VLANs, where it carries every frame tagged.
+    @name(".tagged_link") @noWarn("unused")
+    action tagged_link(bit<1> off_tree, @format(MAC_ADDRESS) mac_t peer_chassis,
+                       port_t peer_port) {
+        meta.role = off_tree == 1 ? Role.SPARE_LINK : Role.LINK;
+        meta.vlan = hdr.vlan.isValid() ? (vlan_t)hdr.vlan.id : 0;
+        meta.cleared = meta.vlan != 0 && (bit<8>)meta.kind < (bit<8>)Kind.LLDP;
+        meta.departure = Departure.IN_VLAN;
+    }
+
     action close(Role role) {
         meta.role = role;
         meta.cleared = false;
@@ -47,7 +68,10 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     @name(".port_role")
     table port_role {
         key = { std.ingress_port: exact @name("port"); }
-        actions = { edge; link; vetting; blocked; looped; @defaultonly unconfigured; }
+        actions = {
+            edge; confirmed_in_vlan; link; tagged_link; vetting; blocked; looped;
+            @defaultonly unconfigured;
+        }
         const default_action = unconfigured();
         size = PORTS;
     }
@@ -57,7 +81,7 @@ control PortRole(in headers_t hdr, inout meta_t meta, inout standard_metadata_t 
     }
 }
 
-control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+control PortPolicy(in headers_t hdr, inout meta_t meta, in standard_metadata_t std) {
     // Bit n of `enforced` turns on the check whose Reason is n.
     @name(".policy")
     action policy(bit<8> mode, bit<32> enforced, bit<1> trust_dhcp, bit<1> trust_router,
@@ -68,6 +92,14 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_
         meta.trust_router = trust_router;
         meta.full = full;
         meta.dhcp_server = dhcp_server;
+        meta.gate = 0;
+    }
+
+    // With VLANs or authentication, the rest of the policy comes from `admission.p4`.
+    @name(".gated_policy")
+    action gated_policy(bit<8> mode, bit<32> enforced, bit<1> full, bit<8> gate) {
+        policy(mode, enforced, 0, 0, full, 0);
+        meta.gate = gate;
     }
 
     @name(".no_policy")
@@ -79,13 +111,12 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, inout standard_metadata_
     @name(".port_policy")
     table port_policy {
         key = { std.ingress_port: exact @name("port"); }
-        actions = { policy; @defaultonly no_policy; }
+        actions = { policy; gated_policy; @defaultonly no_policy; }
         const default_action = no_policy();
         size = PORTS;
     }
 
     apply {
-        mark_to_drop(std);
         meta.port = std.ingress_port;
         port_policy.apply();
         if (meta.role == Role.UNCONFIGURED) {

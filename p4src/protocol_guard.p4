@@ -7,7 +7,7 @@ control ProtocolGuard(in headers_t hdr, inout meta_t meta) {
     @name(".shared_claim")
     table shared_claim {
         key = {
-            meta.port: exact @name("port");
+            meta.seat: exact @name("port");
             meta.claimed: exact @name("mac") @format(MAC_ADDRESS);
         }
         actions = { NoAction; }

@@ -9,11 +9,55 @@
 #include "parser.p4"
 #include "controller_io.p4"
 #include "port_state.p4"
+#include "admission.p4"
 #include "link_discovery.p4"
 #include "link_probe.p4"
 #include "source_guard.p4"
 #include "verdict.p4"
 #include "forwarding.p4"
+
+// A frame that is not yet cleared, or that has no route.
+control Scrutiny(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
+    port_t route = std.egress_spec;
+    bool is_routed = meta.departure != Departure.FLOOD_SEEN;
+    bool has_source = meta.cleared;
+
+    apply {
+        mark_to_drop(std);
+        meta.departure = Departure.PLAIN;
+        meta.claimed = hdr.ethernet.src;
+        if (meta.cleared) {
+            // Only its flood needs to know more.
+        } else if (meta.kind == Kind.LOOP_PROBE) {
+            LoopProbe.apply(meta);
+        } else if (meta.reason == Reason.VETTING || (ON_LINK && meta.reason == WRONG_VLAN)) {
+            LinkProbe.apply(hdr, meta, std);
+        } else if (meta.reason == Reason.NONE && meta.cause == Cause.NONE) {
+            if (meta.kind == Kind.LLDP) {
+                meta.claimed = 0;
+                LinkDiscovery.apply(hdr, meta, std);
+            } else {
+                Addresses.apply(hdr, meta);
+                has_source = true;
+            }
+        }
+        if (has_source) {
+            Ownership.apply(meta, ON_LINK ? meta.claimed : hdr.ethernet.src);
+            if (!meta.cleared) {
+                SourceGuard.apply(hdr, meta, std);
+            }
+            if (meta.cleared && is_routed) {
+                std.egress_spec = route;
+                meta.departure = meta.vlan == 0 ? Departure.PLAIN : Departure.IN_VLAN;
+            } else if (meta.cleared) {
+                Flood.apply(hdr, meta, std);
+            }
+        }
+        if (!meta.cleared || meta.reason != Reason.NONE) {
+            Verdict.apply(meta, std);
+        }
+    }
+}
 
 control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_metadata_t std) {
     apply {
@@ -25,23 +69,11 @@ control SecapIngress(inout headers_t hdr, inout meta_t meta, inout standard_meta
                 exit;
             }
             PortPolicy.apply(hdr, meta, std);
-            if (meta.kind == Kind.LOOP_PROBE) {
-                LoopProbe.apply(meta);
-            } else if (meta.reason == Reason.VETTING) {
-                LinkProbe.apply(hdr, meta, std);
-            } else if (meta.reason == Reason.NONE) {
-                if (meta.kind == Kind.LLDP) {
-                    LinkDiscovery.apply(hdr, meta, std);
-                } else {
-                    SourceGuard.apply(hdr, meta, std);
-                }
-            }
+            Admission.apply(hdr, meta);
         }
-        if (meta.cleared) {
-            Forwarding.apply(hdr, meta, std);
-        }
-        if (!meta.cleared || meta.reason != Reason.NONE) {
-            Verdict.apply(meta, std);
+        Route.apply(hdr, meta, std);
+        if (!meta.cleared || meta.departure == Departure.FLOOD_SEEN) {
+            Scrutiny.apply(hdr, meta, std);
         }
     }
 }
@@ -55,6 +87,9 @@ control SecapEgress(inout headers_t hdr, inout meta_t meta, inout standard_metad
                 TimeDeparture.apply(hdr.lldp, meta, std);
             } else {
                 FloodFilter.apply(meta, std);
+                if (meta.vlan != 0) {
+                    Tagging.apply(hdr, meta, std);
+                }
             }
         }
     }

@@ -15,32 +15,19 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
     meter(PORTS, MeterType.packets) answer_meter;
 
     bit<32> port = (bit<32>)meta.port;
-    Owner mac_owner = Owner.NOBODY;
-    Owner ip_owner = Owner.NOBODY;
     bool lock_mac = false;
     bool lock_ip = false;
     bit<32> slot = 0;
     bit<2> colour = V1MODEL_METER_COLOR_GREEN;
 
     apply {
-        meta.starting = false;
         meta.unconfirmed = false;
         meta.metered = false;
-        // A bridge does not forward these. The first is spanning tree's, which Cisco's copies.
-        if (hdr.ethernet.dst == 0x0180c2000000 || hdr.ethernet.dst == 0x01000ccccccd) {
-            if (meta.enforced[REASON_BPDU:REASON_BPDU] == 1) {
-                meta.reason = (Reason)REASON_BPDU;
-            }
-        } else if (hdr.ethernet.dst[47:4] == 0x0180c200000) {
-            DENY(RESERVED_DESTINATION)
-        }
-        Addresses.apply(hdr, meta);
-        Ownership.apply(meta, ON_LINK ? meta.claimed : meta.mac, mac_owner, ip_owner);
         if (ON_LINK) {
             // Its own port has checked it, unless it comes from a host on a bridge within the link.
             // Such a host's MAC is nobody's, so it cannot point an owned address at itself.
             meta.reason = Reason.NONE;
-            if (mac_owner == Owner.NOBODY && ip_owner != Owner.NOBODY && !MONITORING) {
+            if (meta.mac_owner == Owner.NOBODY && meta.ip_owner != Owner.NOBODY && !MONITORING) {
                 meta.reason = meta.kind == Kind.ARP ? Reason.ARP_SPOOF : Reason.ND_LINK_LAYER;
             }
         } else if ((meta.kind == Kind.NEIGHBOUR_ADVERTISEMENT && hdr.ethernet.dst == CONTROLLER_MAC)
@@ -51,10 +38,10 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
             meta.cause = Cause.PROBE_ANSWER;
             meta.metered = true;
         } else {
-            MacGuard.apply(meta, mac_owner, lock_mac);
+            MacGuard.apply(meta, meta.mac_owner, lock_mac);
             ProtocolGuard.apply(hdr, meta);
             if (meta.value != 0) {
-                IpGuard.apply(hdr, meta, ip_owner, lock_ip, slot);
+                IpGuard.apply(hdr, meta, meta.ip_owner, lock_ip, slot);
             }
         }
 

@@ -1,8 +1,9 @@
 // Counts drops and sends frames to the controller. A flood of violations costs the controller
 // one short report for each port and reason, now and then.
 
-// Reports a frame that monitor mode lets pass. The controller needs to see each pair of addresses
-// to suggest a configuration, so these are held off by a hash of the pair, and metered.
+// Reports a frame that monitor mode lets pass, or whose sender is yet to authenticate. The
+// controller needs to see each such pair of addresses, so these are held off by a hash of the pair,
+// and metered.
 control Witness(inout meta_t meta, in standard_metadata_t std) {
     @name(".witness_meter")
     meter(PORTS, MeterType.packets) witness_meter;
@@ -13,7 +14,8 @@ control Witness(inout meta_t meta, in standard_metadata_t std) {
 
     apply {
         cell = meta.mac[11:0] * 61 + meta.value[11:0] * 251 + meta.value[23:12] * 17
-            + (bit<12>)meta.port * 1021 + (bit<12>)(bit<8>)meta.kind * 509;
+            + (bit<12>)meta.port * 1021 + (bit<12>)(bit<8>)meta.kind * 509
+            + meta.vlan[11:0] * 127;
         witness_quiet_until.read(quiet, (bit<32>)cell);
         quiet = quiet - std.ingress_global_timestamp;
         if (quiet == 0 || quiet > REPORT_HOLD_OFF_US) {
@@ -22,7 +24,7 @@ control Witness(inout meta_t meta, in standard_metadata_t std) {
                 witness_quiet_until.write((bit<32>)cell,
                                           std.ingress_global_timestamp + REPORT_HOLD_OFF_US);
                 meta.cause = Cause.DROP;
-                meta.detail = (bit<8>)meta.reason + LET_PASS;
+                meta.detail = (bit<8>)meta.reason + (meta.cleared ? LET_PASS : 0);
                 clone_preserving_field_list(CloneType.I2E, REPORT_SESSION, REPORT_FIELDS);
             }
         }
@@ -40,7 +42,7 @@ control Verdict(inout meta_t meta, inout standard_metadata_t std) {
         if (meta.reason != Reason.NONE || meta.cause == Cause.NEIGHBOUR) {
             // Other devices' LLDP is held off like a drop, under Reason.NONE if it has no other.
             index = (bit<32>)meta.port * REASONS + (bit<32>)(bit<8>)meta.reason;
-            if (meta.cleared) {
+            if (meta.cleared || (bit<8>)meta.reason == REASON_UNAUTHENTICATED) {
                 Witness.apply(meta, std);
             } else if (meta.port < CPU_PORT) {
                 if (meta.cause != Cause.NEIGHBOUR) {

@@ -1,11 +1,16 @@
-//! What edge ports do beyond their modes: monitoring, replacing locks, groups, storms and BPDUs.
+//! What edge ports do beyond their modes: monitoring, replacing locks, groups, storms, BPDUs,
+//! VLANs and authentication.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, path::Path};
 
 use ipnet::Ipv6Net;
 use serde::{Deserialize, Serialize};
 
-use super::{Config, PortConfig, PortId, SwitchName, Vetting, keywords};
+use super::{
+    Config, Invalid, Method, PortConfig, PortId, RadiusConfig, SwitchName, Vetting, VlanConfig,
+    VlanList, keywords,
+};
+use crate::wire::Vlan;
 
 keywords! {
     /// What an open port gives up once it has gone silent.
@@ -33,6 +38,8 @@ pub struct EdgeConfig {
     pub storm: u32,
     #[serde(default)]
     pub vetting: Vetting,
+    pub vlans: BTreeMap<Vlan, VlanConfig>,
+    pub radius: Option<RadiusConfig>,
     pub ports: BTreeMap<PortId, EdgePort>,
     /// The keys under `ports` that name a whole switch, for the ports that it is found to have.
     pub switches: BTreeMap<SwitchName, (PortConfig, EdgePort)>,
@@ -46,6 +53,8 @@ impl Default for EdgeConfig {
             slaac: Vec::new(),
             storm: 1000,
             vetting: Vetting::default(),
+            vlans: BTreeMap::new(),
+            radius: None,
             ports: BTreeMap::new(),
             switches: BTreeMap::new(),
         }
@@ -63,6 +72,12 @@ pub struct EdgePort {
     pub storm: Option<u32>,
     /// `trust: [bpdu]`: its spanning-tree frames are flooded.
     pub bpdu: bool,
+    /// The VLAN of its untagged frames.
+    pub vlan: Option<Vlan>,
+    /// The VLANs that it carries tagged, which make it a trunk.
+    pub vlans: VlanList,
+    /// How its hosts must authenticate, in the order that is tried.
+    pub auth: Vec<Method>,
 }
 
 impl EdgeConfig {
@@ -83,6 +98,22 @@ impl EdgeConfig {
 
     pub fn enforces(&self, id: &PortId) -> bool {
         self.ports.get(id).and_then(|port| port.enforce).unwrap_or(self.enforce)
+    }
+
+    pub fn methods(&self, id: &PortId) -> &[Method] {
+        self.ports.get(id).map_or(&[], |port| &port.auth)
+    }
+
+    pub fn authenticates(&self, id: &PortId) -> bool {
+        !self.methods(id).is_empty()
+    }
+
+    /// Reads the RADIUS secret, whose path is relative to the `file` that names it.
+    pub(crate) fn read_secret(&mut self, file: &Path) -> Result<(), Invalid> {
+        let Some(radius) = &mut self.radius else { return Ok(()) };
+        let file = std::path::absolute(file).unwrap_or_else(|_| file.into());
+        radius.secret_file = file.parent().unwrap_or(&file).join(&radius.secret_file);
+        radius.read_secret()
     }
 
     pub fn enforces_everywhere(&self) -> bool {

@@ -2,7 +2,9 @@
 
 use std::{cmp::Ordering, fmt, str::FromStr, sync::Arc};
 
-use crate::wire::serde_as_text;
+use sha2::{Digest, Sha256};
+
+use crate::wire::{MacAddr, serde_as_text};
 
 /// A port's number on its switch.
 pub type PortNo = u16;
@@ -30,6 +32,12 @@ impl SwitchName {
 
     pub fn port(&self, number: PortNo) -> PortId {
         PortId { switch: self.clone(), number }
+    }
+
+    /// The switch's own MAC: the prefix of all switches, then a hash of the name.
+    pub(crate) fn mac(&self) -> MacAddr {
+        let digest = Sha256::digest(self.as_str());
+        MacAddr::of_switch(u32::from_be_bytes([digest[0], digest[1], digest[2], digest[3]]))
     }
 }
 

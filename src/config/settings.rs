@@ -40,12 +40,14 @@ impl Settings {
         settings.validate().map_err(|invalid| document.locate(invalid))?;
         settings.config.resolve_paths(file);
         settings.store.resolve_paths(file);
+        settings.edge.read_secret(file).map_err(|invalid| document.locate(invalid))?;
         Ok(settings)
     }
 
     /// Finds the first value that cannot work.
     pub fn validate(&self) -> Result<(), Invalid> {
-        self.config.validate()?;
+        super::validate_in_vlans(&self.config, &self.edge)?;
+        super::radius::validate(&self.edge, &self.config.links.plan)?;
         self.store.validate()?;
         let edge = &self.edge;
         edge.switches

@@ -55,7 +55,7 @@ fn number<T: PartialOrd + Display>(path: Path, value: T, range: RangeInclusive<T
     Err(Invalid::new(path, format!("{value} is not from {} to {}", range.start(), range.end())))
 }
 
-fn duration(path: Path, value: Duration, range: RangeInclusive<Duration>) -> Checked {
+pub(super) fn duration(path: Path, value: Duration, range: RangeInclusive<Duration>) -> Checked {
     if range.contains(&value) {
         return Ok(());
     }
@@ -160,7 +160,7 @@ impl Config {
 
     fn check_switches(&self) -> Checked {
         check_tls(&[&"tls"], &self.tls)?;
-        let mut devices = BTreeMap::new();
+        let (mut devices, mut macs) = (BTreeMap::new(), BTreeMap::new());
         for (name, switch) in &self.switches {
             let path: Path = &[&"switches", name, &"address"];
             let Some((host, port)) = switch.host_and_port() else {
@@ -170,6 +170,10 @@ impl Config {
             let device = (host.to_ascii_lowercase(), port, switch.device_id);
             if let Some(other) = devices.insert(device, name) {
                 return Err(Invalid::new(path, format!("{other} has this address and device_id")));
+            }
+            if let Some(other) = macs.insert(name.mac(), name) {
+                let message = format!("its name gives it the same MAC as {other}");
+                return Err(Invalid::new(&[&"switches", name], message).help("rename one of them"));
             }
             check_tls(&[&"switches", name, &"tls"], &switch.tls)?;
         }

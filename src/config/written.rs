@@ -7,13 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::{
     AuditConfig, Config, DhcpConfig, EdgeConfig, EdgePort, EventsConfig, HostsConfig, HttpConfig,
-    MetersConfig, Mode, PortConfig, PortSet, Profile, Replace, Settings, SharedConfig, StoreConfig,
-    SwitchConfig, SwitchName, Transport, Trust, keywords,
+    MetersConfig, Method, Mode, PortConfig, PortSet, Profile, RadiusConfig, Replace, Settings,
+    SharedConfig, StoreConfig, SwitchConfig, SwitchName, Transport, Trust, VlanConfig, VlanList,
+    keywords,
     lists::{self, HostAddress, List},
     port_keys,
     vetting::WrittenLinks,
 };
-use crate::wire::MacAddr;
+use crate::wire::{MacAddr, Vlan};
 
 keywords! {
     Trusted, "a kind of trust" {
@@ -34,6 +35,10 @@ pub struct Written {
     enforce: bool,
     ports: BTreeMap<PortSet, Port>,
     shared: Vec<SharedConfig>,
+    #[serde(skip_serializing_if = "BTreeMap::is_empty", deserialize_with = "vlans")]
+    vlans: BTreeMap<Vlan, VlanConfig>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    radius: Option<RadiusConfig>,
     hosts: Hosts,
     links: WrittenLinks,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -44,6 +49,14 @@ pub struct Written {
     events: EventsConfig,
     #[serde(skip_serializing_if = "StoreConfig::is_default")]
     store: StoreConfig,
+}
+
+/// A VLAN may be listed with nothing under it.
+fn vlans<'de, D: serde::Deserializer<'de>>(
+    input: D,
+) -> Result<BTreeMap<Vlan, VlanConfig>, D::Error> {
+    let vlans = BTreeMap::<Vlan, Option<VlanConfig>>::deserialize(input)?;
+    Ok(vlans.into_iter().map(|(vlan, config)| (vlan, config.unwrap_or_default())).collect())
 }
 
 /// Every key is optional, so that a narrower key under `ports` can overrule a wider one.
@@ -70,6 +83,12 @@ struct Port {
     max_addresses: Option<usize>,
     #[serde(skip_serializing_if = "Option::is_none")]
     storm: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vlan: Option<Vlan>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vlans: Option<VlanList>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    auth: Option<List<Method>>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -116,7 +135,8 @@ impl Default for Meters {
 impl Port {
     fn join(port: PortConfig, edge: EdgePort) -> Self {
         let PortConfig { mode, mac, ips, prefixes, trust, max_addresses } = port;
-        let EdgePort { description, enforce, group, storm, bpdu } = edge;
+        let EdgePort { description, enforce, group, storm, bpdu, vlan, vlans, auth } = edge;
+        let (vlans, auth) = (Some(vlans).filter(|it| !it.is_empty()), List::unless_empty(auth));
         let trust = trust.into_iter().map(|trust| match trust {
             Trust::Dhcp => Trusted::Dhcp,
             Trust::Router => Trusted::Router,
@@ -124,7 +144,21 @@ impl Port {
         let trust = List::unless_empty(trust.chain(bpdu.then_some(Trusted::Bpdu)));
         let ips = List::unless_empty(ips.into_iter().map(HostAddress));
         let prefixes = List::unless_empty(prefixes);
-        Self { description, mode, enforce, group, mac, ips, prefixes, trust, max_addresses, storm }
+        Self {
+            description,
+            mode,
+            enforce,
+            group,
+            mac,
+            ips,
+            prefixes,
+            trust,
+            max_addresses,
+            storm,
+            vlan,
+            vlans,
+            auth,
+        }
     }
 
     fn split(self) -> (PortConfig, EdgePort) {
@@ -139,11 +173,23 @@ impl Port {
             trust,
             max_addresses,
             storm,
+            vlan,
+            vlans,
+            auth,
         } = self;
+        let (vlans, auth) = (vlans.unwrap_or_default(), List::items(auth));
         let (prefixes, trust) = (List::items(prefixes), List::items(trust));
         let ips = List::items(ips).into_iter().map(Into::into).collect();
-        let edge =
-            EdgePort { description, enforce, group, storm, bpdu: trust.contains(&Trusted::Bpdu) };
+        let edge = EdgePort {
+            description,
+            enforce,
+            group,
+            storm,
+            bpdu: trust.contains(&Trusted::Bpdu),
+            vlan,
+            vlans,
+            auth,
+        };
         let trust = trust.into_iter().filter_map(|trust| match trust {
             Trusted::Dhcp => Some(Trust::Dhcp),
             Trusted::Router => Some(Trust::Router),
@@ -155,8 +201,17 @@ impl Port {
 
 impl From<Settings> for Written {
     fn from(Settings { mut config, edge, store }: Settings) -> Self {
-        let EdgeConfig { enforce, replace, slaac, storm, vetting, ports: mut edge_ports, switches } =
-            edge;
+        let EdgeConfig {
+            enforce,
+            replace,
+            slaac,
+            storm,
+            vetting,
+            vlans,
+            radius,
+            ports: mut edge_ports,
+            switches,
+        } = edge;
         edge_ports.keys().for_each(|id| _ = config.ports.entry(id.clone()).or_default());
         let wholes =
             switches.into_iter().map(|(name, (port, edge))| (name.into(), Port::join(port, edge)));
@@ -177,6 +232,8 @@ impl From<Settings> for Written {
             enforce,
             ports,
             shared: config.shared,
+            vlans,
+            radius,
             hosts: Hosts { max_addresses, max_dhcp_clients, ageing, probe_timeout, replace, slaac },
             links: WrittenLinks::join(config.links, vetting),
             dhcp: config.dhcp,
@@ -229,6 +286,8 @@ impl TryFrom<Written> for Settings {
             slaac,
             storm,
             vetting,
+            vlans: written.vlans,
+            radius: written.radius,
             ports: edge_ports,
             switches,
         };

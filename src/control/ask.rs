@@ -1,6 +1,8 @@
 //! All that an operator can ask of the controller. [`Request`] and [`Response`] cannot grow, so
 //! these hold them, and whatever is added.
 
+use std::net::IpAddr;
+
 use anyhow::{Result, anyhow};
 use prost::Message;
 use serde::{Deserialize, Serialize};
@@ -12,6 +14,7 @@ use super::{
 use crate::{
     config::{PortId, Settings, SwitchName},
     p4rt::v1::Entity,
+    wire::{MacAddr, Vlan},
 };
 
 /// A change is answered once every connected switch has it.
@@ -35,6 +38,13 @@ pub enum Ask {
     /// Admits the link that waits at this port.
     Approve {
         port: PortId,
+    },
+    /// As [`Request::Bind`], in one of the port's VLANs.
+    BindInVlan {
+        port: PortId,
+        vlan: Vlan,
+        mac: MacAddr,
+        ips: Vec<IpAddr>,
     },
     /// Makes the changes in a copy of the controller, which has no switches.
     Rehearse {

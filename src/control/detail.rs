@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::api::{Event, HostView, LinkView, PortView};
 use crate::{
-    config::{PortId, SwitchName},
+    config::{Method, PortId, SwitchName, keywords},
     wire::MacAddr,
 };
 
@@ -47,6 +47,13 @@ detail! {
         /// Whether what its source checks would drop is only counted.
         monitored: bool,
         group: Option<String>,
+        /// The VLAN of its untagged frames, in a network that has VLANs. None on a link.
+        vlan: Option<u16>,
+        /// The VLANs that it carries tagged.
+        vlans: Vec<u16>,
+        /// How its hosts must authenticate.
+        auth: Vec<Method>,
+        sessions: Vec<HostAuth>,
         /// What it may offer to the network: `dhcp`, `router` and `bpdu`.
         trust: Vec<String>,
         limits: Limits,
@@ -63,6 +70,11 @@ detail! {
 
 detail! {
     HostDetail of HostView {
+        vlan: Option<u16>,
+        /// Who has authenticated it, and owns its addresses.
+        identity: Option<String>,
+        /// It has left its port, and its addresses are kept for its owner.
+        away: bool,
         /// The description of its port.
         description: Option<String>,
     }
@@ -98,6 +110,30 @@ pub struct Limits {
     pub storm: u64,
     /// Frames a second to the controller.
     pub reports: u64,
+}
+
+keywords! {
+    #[non_exhaustive]
+    AuthState, "a state of authentication" {
+        Authenticating = "authenticating",
+        Authorised = "authorised",
+        Failed = "failed",
+    }
+}
+
+/// How a host stands at a port with `auth`.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[non_exhaustive]
+pub struct HostAuth {
+    pub mac: MacAddr,
+    pub state: AuthState,
+    /// `None` for a host that is in though no server has judged it.
+    pub method: Option<Method>,
+    /// Until it is authorised, only what its supplicant says: text from the wire.
+    pub identity: Option<String>,
+    pub vlan: Option<u16>,
+    /// Why each method so far has failed.
+    pub cause: Option<String>,
 }
 
 /// Why a port is closed.

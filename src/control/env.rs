@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use rand::rngs::StdRng;
 
 use crate::{
-    config::{Config, EdgeConfig, PortId},
+    config::{Config, EdgeConfig, PortId, Vlans},
     control::{
         api::Severity,
         defences::Defences,
@@ -23,6 +23,8 @@ pub struct Env {
     /// As it was given.
     pub config: Config,
     pub edge: EdgeConfig,
+    /// What those two declare, VLAN by VLAN.
+    pub vlans: Vlans,
     /// What is in force, which an operator may have changed since.
     pub defences: Defences,
     pub rng: StdRng,

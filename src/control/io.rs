@@ -96,13 +96,15 @@ pub(crate) enum Output {
         result: Result<Answer, Refusal>,
     },
     Event(EventDetail),
+    Radius(super::Datagram),
 }
 
 impl Output {
-    /// `None` for an answer that no [`Request`] can have had.
+    /// `None` for what no [`Request`] and no [`Config`] can bring about.
     pub fn into_command(self) -> Option<Command> {
         match self {
             Self::Command(command) => Some(command),
+            Self::Radius(_) => None,
             Self::Event(event) => Some(Command::Event(event.view)),
             Self::Answer { id, result: Ok(Answer::Response(response)) } => {
                 Some(Command::Reply { id, result: Ok(response) })

@@ -1,7 +1,7 @@
 //! Every decision, with no I/O and no clock: an input and the time go in, commands come out.
 //!
 //! Each kind of state has one owner, which imports only those before it: `events`, `fabric`,
-//! `ports`, `bindings`, `links`, `dhcp`, `loops`, `monitor`, `routes`. [`Controller`] routes
+//! `ports`, `bindings`, `auth`, `links`, `dhcp`, `loops`, `monitor`, `routes`. [`Controller`] routes
 //! between them.
 
 pub mod api;
@@ -9,6 +9,7 @@ pub mod ask;
 pub mod detail;
 pub mod io;
 
+mod auth;
 mod bindings;
 mod bucket;
 mod controller;
@@ -28,6 +29,7 @@ mod store;
 mod testing;
 mod timers;
 
+pub(crate) use auth::Datagram;
 pub use controller::Controller;
 pub use fabric::chassis;
 pub(crate) use monitor::{Suggestion, suggest};

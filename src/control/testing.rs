@@ -5,7 +5,7 @@ use std::time::{Duration, SystemTime};
 use rand::{SeedableRng, rngs::StdRng};
 
 use crate::{
-    config::{Config, PortId, Settings},
+    config::{Config, PortId, Settings, Vlans},
     control::{defences::Defences, env::Env, fabric::Reading, io::Command, links, net::Net},
     wire::MacAddr,
 };
@@ -28,6 +28,7 @@ pub fn net(yaml: &str) -> Net {
     let env = Env {
         now: SystemTime::UNIX_EPOCH,
         defences: defences(&config),
+        vlans: Vlans::new(&config, &edge),
         config,
         edge,
         rng: StdRng::seed_from_u64(1),

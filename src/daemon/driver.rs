@@ -25,6 +25,7 @@ use super::{
     election::Election,
     journal::{Journal, notice},
     port_lists::PortLists,
+    radius,
     session::{self, Outbox, REPORT_QUEUE, Report, Session},
 };
 use crate::{
@@ -92,6 +93,7 @@ pub struct Driver {
     switches: BTreeMap<SwitchName, Switch>,
     /// Takes from each switch in turn, so that a busy one delays no other.
     reports: SelectAll<BoxStream<'static, (SwitchName, Report)>>,
+    radius: radius::Sockets,
     repliers: HashMap<u64, Replier>,
     requests: u64,
     journal: Arc<Journal>,
@@ -115,6 +117,7 @@ impl Driver {
             succession: None,
             switches: BTreeMap::new(),
             reports: SelectAll::new(),
+            radius: radius::Sockets::default(),
             repliers: HashMap::new(),
             requests: 0,
             journal,
@@ -161,6 +164,9 @@ impl Driver {
                     self.take_call(call);
                 }
                 Some(news) = succession::next_news(&mut self.succession) => self.take_news(news)?,
+                Some(reply) = self.radius.receive() => {
+                    self.controller.radius_answered(&reply, self.clock.now());
+                }
                 () = tokio::time::sleep(pause) => {}
             }
         }
@@ -279,6 +285,7 @@ impl Driver {
                         let _ = replier.send(result);
                     }
                 }
+                Output::Radius(request) => self.radius.send(request),
                 Output::Event(event) => self.journal.log(event),
                 Output::Command(Command::Save(records)) => self.save(records),
                 Output::Command(Command::Reply { .. } | Command::Event(_)) => {}

@@ -10,6 +10,7 @@ mod http;
 mod journal;
 mod metrics;
 pub(crate) mod port_lists;
+mod radius;
 mod service;
 mod session;
 mod store;

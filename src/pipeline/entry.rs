@@ -12,6 +12,7 @@ use crate::{
             packet_replication_engine_entry::Type as Replication, replica::PortKind, table_action,
         },
     },
+    wire::Vlan,
 };
 
 /// A place in a switch that holds one thing.
@@ -64,6 +65,12 @@ impl Content {
 impl Slot {
     pub(super) fn row(table: &'static Table, first: u128, second: u128) -> Self {
         Self::Row { table, key: [first, second], prefix: 0 }
+    }
+
+    /// In a table whose last key is the VLAN. With no VLAN, the row holds in all of them.
+    pub(super) fn in_vlan(table: &'static Table, first: u128, vlan: Vlan) -> Self {
+        let prefix = if vlan == Vlan::NONE { 0 } else { 16 };
+        Self::Row { table, key: [first, vlan.number().into()], prefix }
     }
 
     /// The update that takes this slot from holding something, or not, to holding `content`.
@@ -247,6 +254,7 @@ mod tests {
             host_meter(3, 50),
             owned_ip("10.0.0.1".parse().unwrap(), Some((Place::Port(1), Some(mac)))),
             granted_ip(1, "0.0.0.0/0".parse().unwrap(), Grant::Routed),
+            scoped::route(Vlan::LAST.with(mac), Some(Place::Port(1))),
             granted_ip(1, "::/0".parse().unwrap(), Grant::Routed),
         ];
         for (slot, content) in entries {

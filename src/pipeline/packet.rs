@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use super::{
     Cause, ip_from_bits,
     p4::{Fields, OP_CHALLENGE_AND_ARM, OP_STAMP, Op, PacketInHeader, PacketOutHeader},
+    seat, seat_parts,
 };
 use crate::{
     config::{CPU_PORT, PortNo},
@@ -12,11 +13,15 @@ use crate::{
         decode, encode,
         v1::{PacketIn, PacketMetadata, PacketOut},
     },
-    wire::MacAddr,
+    wire::{MacAddr, Vlan},
 };
 
 pub(super) fn packet_out(op: u8, port: PortNo, payload: Vec<u8>) -> PacketOut {
-    let values = PacketOutHeader { op: op.into(), port: port.into() }.values();
+    packet_in_vlan(op, seat(Vlan::NONE, port), payload)
+}
+
+fn packet_in_vlan(op: u8, seat: u128, payload: Vec<u8>) -> PacketOut {
+    let values = PacketOutHeader { op: op.into(), port: seat }.values();
     let fields = (1..).zip(values).zip(PacketOutHeader::WIDTHS);
     let metadata = fields
         .map(|((metadata_id, value), &bits)| PacketMetadata {
@@ -30,6 +35,12 @@ pub(super) fn packet_out(op: u8, port: PortNo, payload: Vec<u8>) -> PacketOut {
 /// Sends a frame from a port, unchecked.
 pub fn send(port: PortNo, frame: Vec<u8>) -> PacketOut {
     packet_out(Op::Send as u8, port, frame)
+}
+
+/// Sends a frame from a port, with the tag that its VLAN has there. If the port is not in that
+/// VLAN, the switch discards the frame.
+pub fn send_in_vlan(vlan: Vlan, port: PortNo, frame: Vec<u8>) -> PacketOut {
+    packet_in_vlan(Op::Send as u8, seat(vlan, port), frame)
 }
 
 /// Sends a round-trip challenge from a port, and has the switch time its answer.
@@ -53,7 +64,17 @@ pub(crate) fn send_stamped(port: PortNo, frame: Vec<u8>) -> PacketOut {
 
 /// Sends a frame from every edge port that has never had a host.
 pub fn flood_fresh(frame: Vec<u8>) -> PacketOut {
-    packet_out(Op::FloodFresh as u8, 0, frame)
+    flood_fresh_in_vlan(Vlan::NONE, frame)
+}
+
+/// As [`flood_fresh`], from the ports of one VLAN.
+pub fn flood_fresh_in_vlan(vlan: Vlan, frame: Vec<u8>) -> PacketOut {
+    packet_in_vlan(Op::FloodFresh as u8, seat(vlan, 0), frame)
+}
+
+/// The VLAN of a reported frame. If it was dropped for its VLAN, the one that its tag asked for.
+pub fn reported_vlan(packet: &PacketIn) -> Vlan {
+    header(packet).map_or(Vlan::NONE, |header| seat_parts(header.port).0)
 }
 
 pub(super) fn header(packet: &PacketIn) -> Option<PacketInHeader> {
@@ -79,7 +100,7 @@ impl Report {
         let header = header(packet)?;
         Some(Self {
             cause: Cause::from_number(header.cause)?,
-            port: PortNo::try_from(header.port).ok().filter(|&port| port < CPU_PORT)?,
+            port: Some(seat_parts(header.port).1).filter(|&port| port < CPU_PORT)?,
             detail: header.detail.try_into().ok()?,
             mac: MacAddr::from_bits(header.mac.try_into().ok()?),
             value: header.value,

@@ -2,7 +2,7 @@
 
 use super::{
     Reason,
-    p4::{DROPS_COUNTER, REASON_BPDU, REASON_STORM, REASONS},
+    p4::{DROPS_COUNTER, REASON_BPDU, REASON_STORM, REASON_UNAUTHENTICATED, REASON_VLAN, REASONS},
 };
 use crate::{
     config::PortNo,
@@ -50,12 +50,15 @@ pub(crate) enum DropReason {
     Check(Reason),
     Storm,
     Bpdu,
+    Vlan,
+    Unauthenticated,
 }
 
 impl DropReason {
     pub fn all() -> impl Iterator<Item = Self> {
         let checks = Reason::ALL.iter().filter(|&&reason| reason != Reason::None);
-        checks.map(|&reason| Self::Check(reason)).chain([Self::Storm, Self::Bpdu])
+        let others = [Self::Storm, Self::Bpdu, Self::Vlan, Self::Unauthenticated];
+        checks.map(|&reason| Self::Check(reason)).chain(others)
     }
 
     pub fn from_number(number: u8) -> Option<Self> {
@@ -71,6 +74,8 @@ impl DropReason {
             Self::Check(reason) => reason as u8,
             Self::Storm => REASON_STORM,
             Self::Bpdu => REASON_BPDU,
+            Self::Vlan => REASON_VLAN,
+            Self::Unauthenticated => REASON_UNAUTHENTICATED,
         }
     }
 
@@ -79,6 +84,8 @@ impl DropReason {
             Self::Check(reason) => reason.name(),
             Self::Storm => "storm",
             Self::Bpdu => "bpdu",
+            Self::Vlan => "vlan",
+            Self::Unauthenticated => "unauthenticated",
         }
     }
 
@@ -87,6 +94,8 @@ impl DropReason {
             Self::Check(reason) => reason.explain(),
             Self::Storm => "the port sends more floods than its storm limit allows",
             Self::Bpdu => "the port is not trusted to send spanning-tree frames",
+            Self::Vlan => "the port does not carry that VLAN, or does not take that tag",
+            Self::Unauthenticated => "its sender has not been authorised on this port",
         }
     }
 

@@ -8,7 +8,11 @@ use ipnet::IpNet;
 use super::Topology;
 use crate::{
     config::PortId,
-    control::api::{Event, Request, Response},
+    control::{
+        api::{Event, Request, Response},
+        ask::wrong_answer,
+        detail::PortDetail,
+    },
     wire::MacAddr,
 };
 
@@ -68,6 +72,14 @@ pub trait Network {
 
     /// Pulls out or puts back the cable at a port.
     fn set_link(&mut self, port: &PortId, up: bool) -> Result<()>;
+
+    /// Every port, with its VLANs and whatever else this kind of network can tell.
+    fn describe_ports(&mut self) -> Result<Vec<PortDetail>> {
+        match self.request(Request::Ports)? {
+            Response::Ports(ports) => Ok(ports.into_iter().map(Into::into).collect()),
+            _ => Err(wrong_answer()),
+        }
+    }
 
     /// Whether any of three echo requests, a second apart, is answered.
     fn ping(&mut self, host: &str, address: IpAddr) -> Result<bool> {

@@ -112,6 +112,7 @@ impl Drop<'_> {
                 .command(format!("mode set {id} multi-host")),
             Check(RogueDhcp) => self.needs_trust("dhcp", "a DHCP server or relay"),
             Check(RogueRouter) => self.needs_trust("router", "a router"),
+            DropReason::Vlan | DropReason::Unauthenticated => plain,
             Bpdu => self.needs_trust("bpdu", "a bridge whose spanning tree must cross this network"),
             Check(DhcpClient) if port.mode != Mode::MultiHost => plain
                 .advice("A relay agent's port needs `trust: [dhcp]`. If the port has several hosts:")

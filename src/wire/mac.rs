@@ -9,6 +9,8 @@ pub struct MacAddr(pub [u8; 6]);
 impl MacAddr {
     pub const ZERO: Self = Self([0; 6]);
     pub const BROADCAST: Self = Self([0xff; 6]);
+    /// The first 20 bits of every switch's own address. They are locally administered.
+    pub(crate) const SWITCH_PREFIX: u32 = 0x0e534;
 
     /// The address in the low 48 bits.
     pub const fn from_bits(bits: u64) -> Self {
@@ -19,6 +21,15 @@ impl MacAddr {
     pub const fn to_bits(self) -> u64 {
         let [a, b, c, d, e, f] = self.0;
         u64::from_be_bytes([0, 0, a, b, c, d, e, f])
+    }
+
+    /// The address with the switches' prefix, and the low 28 bits of `rest`.
+    pub(crate) const fn of_switch(rest: u32) -> Self {
+        Self::from_bits((Self::SWITCH_PREFIX as u64) << 28 | rest as u64 & 0x0fff_ffff)
+    }
+
+    pub(crate) const fn is_of_switch(self) -> bool {
+        self.to_bits() >> 28 == Self::SWITCH_PREFIX as u64
     }
 
     /// Whether a station may send from it: neither a group address nor zero.

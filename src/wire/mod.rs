@@ -3,17 +3,21 @@
 mod arp;
 pub mod decoy;
 pub(crate) mod dhcp;
+pub mod eapol;
 pub mod ethernet;
 pub mod lldp;
 mod mac;
 pub mod nd;
+pub mod radius;
 pub mod sldp;
 mod udp;
+mod vlan;
 
 pub use arp::Arp;
 pub use ethernet::Ethernet;
 pub use mac::MacAddr;
 pub use udp::Udp;
+pub use vlan::{BadVlan, InVlan, Vlan};
 
 /// Serialises a type as its `Display` text, and reads it back with `FromStr`.
 macro_rules! serde_as_text {

@@ -2,6 +2,7 @@
 
 mod approval;
 mod attacks;
+mod auth;
 mod capture_formats;
 mod captures;
 mod dhcp;
@@ -24,3 +25,4 @@ mod second_ways;
 mod simulation;
 mod support;
 mod variance;
+mod vlans;

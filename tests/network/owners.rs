@@ -2,11 +2,12 @@
 
 use std::{fs, path::Path};
 
-const OWNERS: [&str; 10] = [
+const OWNERS: [&str; 11] = [
     "events",
     "fabric",
     "ports",
     "bindings",
+    "auth",
     "links",
     "dhcp",
     "loops",

@@ -2,12 +2,12 @@
 //!
 //! An open port's MAC and IPv4 locks never age. They give way only to another, in `replacing`.
 
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
 use rand::RngExt;
 
 use super::{
-    Address, Bindings, Change, Ending, Grounds, Source, Timer,
+    Address, Bindings, Change, Ending, Grounds, Ip, Mac, Source, Timer,
     declared::is_granted,
     probing::{PROBES, confirm_listening, probe_gap},
 };
@@ -17,10 +17,9 @@ use crate::{
         api::{Role, Severity},
         net::Net,
     },
-    wire::MacAddr,
 };
 
-fn can_age(net: &Net, ip: IpAddr, address: &Address) -> bool {
+fn can_age(net: &Net, ip: Ip, address: &Address) -> bool {
     address.source == Source::Learned
         && match net.mode(&address.port) {
             _ if is_granted(net, &address.port, ip) => true,
@@ -32,7 +31,7 @@ fn can_age(net: &Net, ip: IpAddr, address: &Address) -> bool {
 }
 
 impl Bindings {
-    pub(super) fn schedule_ageing(&mut self, net: &mut Net, ip: IpAddr) {
+    pub(super) fn schedule_ageing(&mut self, net: &mut Net, ip: Ip) {
         let timer = Timer::Address(ip);
         match self.table.address(ip) {
             Some(&Address { expires: Some(end), .. }) => self.timers.set(timer, end),
@@ -53,7 +52,7 @@ impl Bindings {
     }
 
     /// Asks after these addresses, and ends the bindings of those that stay silent, leases too.
-    pub fn doubt(&mut self, net: &Net, ips: Vec<IpAddr>) {
+    pub fn doubt(&mut self, net: &Net, ips: Vec<Ip>) {
         // At half the meter's rate, or live hosts' answers would be lost.
         let gap = Duration::from_secs(2) / net.env.config.meters.host.max(1);
         if ips.iter().all(|ip| !self.doubted.contains_key(ip)) {
@@ -64,7 +63,7 @@ impl Bindings {
         }
     }
 
-    pub(super) fn age_address(&mut self, net: &mut Net, ip: IpAddr) {
+    pub(super) fn age_address(&mut self, net: &mut Net, ip: Ip) {
         let Some(address) = self.table.address(ip).cloned() else { return };
         let id = &address.port;
         if address.expires.is_some_and(|end| end <= net.env.now) {
@@ -91,13 +90,15 @@ impl Bindings {
             self.timers.set(Timer::Address(ip), net.env.after(probe_gap(net)));
         } else if self.decide_one(net, id, grounds, Change::LoseIp(ip)) {
             net.env.tell(Severity::Info, "address_aged", id, format!("{ip} no longer answers"));
-            address.mac.into_iter().for_each(|mac| self.age_station(net, mac));
+            address.host(ip).into_iter().for_each(|mac| self.age_station(net, mac));
         }
     }
 
-    /// A multi-host port forgets a station that has no address left to be asked by.
-    pub(super) fn age_station(&mut self, net: &mut Net, mac: MacAddr) {
-        let port = self.table.station(mac).map(|station| station.port.clone());
+    /// A multi-host port forgets a station that has no address left to be asked by. One that has an
+    /// owner stays until its session ends.
+    pub(super) fn age_station(&mut self, net: &mut Net, mac: Mac) {
+        let station = self.table.station(mac).filter(|station| station.owners.is_empty());
+        let port = station.map(|station| station.port.clone());
         let Some(id) = port.filter(|id| net.mode(id) == Mode::MultiHost) else { return };
         if self.table.ips_of(mac).is_empty() {
             self.decide_one(net, &id, Grounds::Silence, Change::LoseMac(mac));

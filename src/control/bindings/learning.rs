@@ -1,9 +1,10 @@
 //! Confirming what the switches learn.
 
-use std::{collections::BTreeSet, net::IpAddr};
+use std::{collections::BTreeSet, net::IpAddr, time::Duration};
 
 use super::{
-    Address, Bindings, Change, Grounds, Source, Station, declared::shares, policy::Conflict,
+    Address, Bindings, Change, Grounds, Ip, Mac, Source, Station, Timer, declared::shares,
+    policy::Conflict,
 };
 use crate::{
     config::{Mode, PortId},
@@ -12,17 +13,23 @@ use crate::{
         fabric::{Purpose, Then},
         net::Net,
     },
-    pipeline::{Register, Registers, Report},
-    wire::{Arp, Ethernet, MacAddr, nd::Neighbour},
+    pipeline::{Register, Registers},
+    wire::{Arp, Ethernet, nd::Neighbour},
 };
 
 /// How many of a new station's first broadcasts are kept for the ports that they could not reach.
 const HELD_FRAMES: usize = 8;
 
+/// How long discovery has to find a new cable, before its port is believed to have a host. A
+/// port's next discovery frame may be 200 ms away.
+const DISCOVERY_TIME: Duration = Duration::from_millis(300);
+
+/// A frame that a switch has admitted, with the addresses that it spoke for.
+pub struct Sighting(Mac, Option<Ip>, Vec<u8>);
+
 impl Bindings {
     /// A switch has admitted a frame with an address that we have not confirmed for its port.
-    pub fn learn(&mut self, net: &mut Net, id: &PortId, report: &Report, frame: &[u8]) {
-        let (mac, ip) = (report.mac, report.ip());
+    pub fn learn(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Option<Ip>, frame: &[u8]) {
         if net.role(id) != Role::Edge {
             return net.revoke_locks(id);
         }
@@ -30,6 +37,36 @@ impl Bindings {
         if net.ports.is_revoked(id) {
             return;
         }
+        // A new cable between ports of two VLANs brings the floods of one into the other, where
+        // their sources are nobody's. Learning them would keep it from ever becoming a link.
+        let may_be_cable = !net.ports.has_had_host(id)
+            && !net.env.edge.authenticates(id)
+            && self.table.station(mac).is_none()
+            && self.table.stations_with(*mac).next().is_some();
+        if !may_be_cable {
+            return self.confirm(net, id, mac, ip, frame);
+        }
+        net.revoke_locks(id);
+        net.ports.suspect_cable(id);
+        let reports = self.doubtful_reports.entry(id.clone()).or_default();
+        if reports.len() < HELD_FRAMES {
+            reports.push(Sighting(mac, ip, frame.to_vec()));
+        }
+        self.timers.advance(Timer::DoubtfulReports(id.clone()), net.env.after(DISCOVERY_TIME));
+    }
+
+    pub(super) fn believe_reports(&mut self, net: &mut Net, id: &PortId) {
+        let reports = self.doubtful_reports.remove(id).unwrap_or_default();
+        if net.role(id) != Role::Edge {
+            // It was a cable, and its last floods may have left their mark.
+            return net.revoke_locks(id);
+        }
+        reports
+            .into_iter()
+            .for_each(|Sighting(mac, ip, frame)| self.confirm(net, id, mac, ip, &frame));
+    }
+
+    fn confirm(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Option<Ip>, frame: &[u8]) {
         let tags = Ethernet::parse(frame).map(|(header, ..)| header.tags).unwrap_or_default();
         match self.learn_host(net, id, Grounds::Report, (mac, ip), tags) {
             Ok(()) => self.hold_broadcast(mac, frame),
@@ -50,7 +87,8 @@ impl Bindings {
     }
 
     /// Takes on a binding that a switch holds, unless we know better.
-    pub fn adopt(&mut self, net: &mut Net, id: &PortId, mac: MacAddr, ip: Option<IpAddr>) {
+    pub fn adopt(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Option<IpAddr>) {
+        let ip = ip.map(|ip| mac.vlan.with(ip));
         let _refused = self.learn_host(net, id, Grounds::Adopted, (mac, ip), Vec::new());
     }
 
@@ -59,10 +97,10 @@ impl Bindings {
         net: &mut Net,
         id: &PortId,
         grounds: Grounds,
-        (mac, ip): (MacAddr, Option<IpAddr>),
+        (mac, ip): (Mac, Option<Ip>),
         tags: Vec<u8>,
     ) -> Result<(), Conflict> {
-        let is_shared = shares(&net.env.config, id, mac);
+        let is_shared = shares(&net.env, id, mac);
         let gain = |source| vec![Change::GainMac(mac, Station::new(id, source))];
         match self.table.station(mac) {
             Some(station) if station.port == *id => {}
@@ -83,11 +121,11 @@ impl Bindings {
         }
         let is_elsewhere =
             |held: &Address| held.port != *id && !net.env.edge.are_siblings(&held.port, id);
-        let is_new = |ip: &IpAddr| self.table.address(*ip).is_none_or(is_elsewhere);
+        let is_new = |ip: &Ip| self.table.address(*ip).is_none_or(is_elsewhere);
         let Some(ip) = ip.filter(is_new) else { return Ok(()) };
         // A router's own address does not follow the virtual MAC that it was sent from.
         let own = self.table.station_at(id).filter(|_| is_shared && net.is_single_host(id));
-        let mac = own.unwrap_or(mac);
+        let mac = *own.filter(|own| own.vlan == mac.vlan).unwrap_or(mac);
         let address = Address { tags, ..Address::new(id, Some(mac), Source::Learned) };
         self.decide(net, id, grounds, vec![Change::GainIp(ip, address)])?;
         if ip.is_ipv4() {
@@ -97,13 +135,7 @@ impl Bindings {
     }
 
     /// Moves hosts to a port on these grounds, as far as the policy lets each.
-    pub fn bring_hosts(
-        &mut self,
-        net: &mut Net,
-        to: &PortId,
-        grounds: Grounds,
-        macs: Vec<MacAddr>,
-    ) {
+    pub fn bring_hosts(&mut self, net: &mut Net, to: &PortId, grounds: Grounds, macs: Vec<Mac>) {
         for mac in macs {
             self.decide_one(net, to, grounds, Change::Move { mac, seen: None });
         }
@@ -121,7 +153,10 @@ impl Bindings {
             net.ports.note_host(id);
         }
         let expected = net.fabric.note_locks(id, held.clone());
-        if let Some(mac) = held.mac().filter(|_| is_edge && net.mode(id) == Mode::Open) {
+        // A trunk's locks do not say which VLAN they are in. Its host is reported again.
+        let may_adopt = is_edge && net.mode(id) == Mode::Open && !net.env.vlans.is_trunk(id);
+        let in_vlan = |mac| Some(net.ports.untagged_vlan_of(&net.env, id, mac)?.with(mac));
+        if let Some(mac) = held.mac().filter(|_| may_adopt).and_then(in_vlan) {
             for ip in [None].into_iter().chain(held.ips().into_iter().map(Some)) {
                 self.adopt(net, id, mac, ip);
             }
@@ -141,10 +176,11 @@ impl Bindings {
         &mut self,
         net: &mut Net,
         id: &PortId,
-        held: &BTreeSet<(PortId, MacAddr, Option<IpAddr>)>,
+        held: &BTreeSet<(PortId, Mac, Option<IpAddr>)>,
     ) {
         let is_gone = |mac, ip| !held.contains(&(id.clone(), mac, ip));
-        let ips = self.table.ips_at(id, |ip, at| at.mac.is_some_and(|mac| is_gone(mac, Some(ip))));
+        let ips =
+            self.table.ips_at(id, |ip, at| at.host(ip).is_some_and(|mac| is_gone(mac, Some(*ip))));
         let macs = self.table.macs_at(id).into_iter().filter(|&mac| is_gone(mac, None));
         for loss in ips.into_iter().map(Change::LoseIp).chain(macs.map(Change::LoseMac)) {
             self.decide_one(net, id, Grounds::Takeover, loss);
@@ -153,10 +189,10 @@ impl Bindings {
 
     /// A host that has no binding is reached only by floods, which a new source may not yet send it.
     /// Those are broadcasts that look for a silent host, and answers to its address probes.
-    fn hold_broadcast(&mut self, mac: MacAddr, frame: &[u8]) {
+    fn hold_broadcast(&mut self, mac: Mac, frame: &[u8]) {
         let asks = Arp::parse(frame).is_some() || Neighbour::parse(frame).is_some();
         let is_flooded = Ethernet::parse(frame)
-            .is_some_and(|(header, ..)| self.table.station(header.dst).is_none());
+            .is_some_and(|(header, ..)| self.table.station(mac.vlan.with(header.dst)).is_none());
         if let Some(held) = self.unannounced.get_mut(&mac)
             && asks
             && is_flooded
@@ -167,11 +203,11 @@ impl Bindings {
     }
 
     /// Every switch now knows the station, so no far end of a new cable can lock to it.
-    pub fn announce(&mut self, net: &mut Net, mac: MacAddr) {
+    pub fn announce(&mut self, net: &mut Net, mac: Mac) {
         let Some(held) = self.unannounced.remove(&mac) else { return };
         self.stale_macs.insert(mac);
         if !held.is_empty() {
-            net.fabric.once_written_everywhere(&net.env, None, Then::FloodFresh(held));
+            net.fabric.once_written_everywhere(&net.env, None, Then::FloodFresh(mac.vlan, held));
         }
     }
 }

@@ -3,6 +3,7 @@
 
 mod ageing;
 mod declared;
+mod identity;
 mod learning;
 mod moves;
 mod operator;
@@ -21,16 +22,20 @@ use std::{
 };
 
 pub use self::{
-    policy::{Change, Ending, Grounds, Table},
+    policy::{Change, Conflict, Ending, Grounds, Table},
     probing::arp_probe,
-    records::{Address, Source, Station, stored_bindings},
+    records::{Address, Reservation, Source, Station, stored_bindings},
 };
 use crate::{
     config::{PortId, SwitchName},
     control::{bucket::Bucket, net::Net, timers::Timers},
     pipeline::Slot,
-    wire::MacAddr,
+    wire::{InVlan, MacAddr},
 };
+
+/// Every address is bound within its VLAN.
+pub type Mac = InVlan<MacAddr>;
+pub type Ip = InVlan<IpAddr>;
 
 #[derive(Default)]
 pub struct Bindings {
@@ -38,30 +43,36 @@ pub struct Bindings {
     /// What each port may still replace.
     churn: BTreeMap<PortId, Bucket>,
     /// How often each host may still move within its group.
-    roaming: BTreeMap<MacAddr, Bucket>,
+    roaming: BTreeMap<Mac, Bucket>,
     replacements: BTreeMap<PortId, replacing::Replacement>,
     /// The rows that let a host's group use its addresses, and its port advertise from them.
     lent: BTreeMap<moves::Claimed, Vec<(SwitchName, Slot)>>,
     /// New stations that not every switch knows yet, with their first broadcasts.
-    unannounced: BTreeMap<MacAddr, Vec<Vec<u8>>>,
+    unannounced: BTreeMap<Mac, Vec<Vec<u8>>>,
+    /// What fresh ports have reported that may be a new cable's doing.
+    doubtful_reports: BTreeMap<PortId, Vec<learning::Sighting>>,
+    /// Hosts that have come to a port where the RADIUS server may have given them addresses.
+    arrivals: BTreeSet<Mac>,
     /// Addresses that are being asked after, with the probes sent so far.
-    doubted: BTreeMap<IpAddr, u32>,
+    doubted: BTreeMap<Ip, u32>,
     moves: moves::Moves,
     probes: probing::Outstanding,
     /// Each switch's entries for routers' prefixes and shared addresses.
     grants: BTreeMap<SwitchName, BTreeSet<Slot>>,
     /// Addresses whose entries are to be derived again.
-    stale_macs: BTreeSet<MacAddr>,
-    stale_ips: BTreeSet<IpAddr>,
+    stale_macs: BTreeSet<Mac>,
+    stale_ips: BTreeSet<Ip>,
     timers: Timers<Timer>,
 }
 
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
-    Address(IpAddr),
-    Station(MacAddr),
+    Address(Ip),
+    Station(Mac),
     Claim(moves::Claimed),
     Replacement(PortId),
+    Reservation(Mac),
+    DoubtfulReports(PortId),
 }
 
 impl Bindings {
@@ -75,19 +86,12 @@ impl Bindings {
     }
 
     fn is_at_limit(&self, net: &Net, id: &PortId) -> bool {
-        let config = &net.env.config;
-        let limit = config.ports.get(id).and_then(|declared| declared.max_addresses);
-        self.table.count_at(id) >= limit.unwrap_or(config.hosts.max_addresses)
+        self.table.count_at(id) >= net.max_addresses(id)
     }
 
     /// The addresses that take up a single-host port's locks.
-    pub fn locked_ips(&self, net: &Net, id: &PortId) -> Vec<IpAddr> {
+    pub fn locked_ips(&self, net: &Net, id: &PortId) -> Vec<Ip> {
         self.table.ips_at(id, |ip, at| at.mac.is_some() && !declared::is_routed(net, id, ip))
-    }
-
-    /// Whether every switch knows the station, so that its floods may leave by any port.
-    pub fn is_announced(&self, mac: MacAddr) -> bool {
-        self.table.station(mac).is_some() && !self.unannounced.contains_key(&mac)
     }
 
     pub fn deadline(&self) -> Option<SystemTime> {
@@ -101,6 +105,8 @@ impl Bindings {
                 Timer::Station(mac) => self.age_station(net, mac),
                 Timer::Claim(claimed) => self.pursue_claim(net, claimed),
                 Timer::Replacement(id) => self.pursue_replacement(net, &id),
+                Timer::Reservation(mac) => self.expire_reservation(net, mac),
+                Timer::DoubtfulReports(id) => self.believe_reports(net, &id),
             }
         }
     }

@@ -4,12 +4,11 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt, mem,
-    net::IpAddr,
     time::{Duration, SystemTime},
 };
 
 use super::{
-    Bindings, Change, Grounds, Timer,
+    Bindings, Change, Grounds, Ip, Mac, Timer,
     policy::Conflict,
     probing::{PROBES, confirm_listening, probe_gap},
 };
@@ -19,7 +18,6 @@ use crate::{
         api::{Role, Severity},
         net::Net,
     },
-    wire::MacAddr,
 };
 
 /// How long after a move it can be undone.
@@ -29,8 +27,8 @@ const MOST_CLAIMS: usize = 16;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Claimed {
-    Mac(MacAddr),
-    Ip(IpAddr),
+    Mac(Mac),
+    Ip(Ip),
 }
 
 impl fmt::Display for Claimed {
@@ -46,9 +44,9 @@ impl fmt::Display for Claimed {
 pub struct Moves {
     claims: BTreeMap<Claimed, Claim>,
     /// The port whose last claim to a MAC was taken for an echo.
-    echoes: BTreeMap<MacAddr, PortId>,
+    echoes: BTreeMap<Mac, PortId>,
     /// Where each host that has just moved came from, and until when the move can be undone.
-    probation: BTreeMap<MacAddr, (PortId, SystemTime)>,
+    probation: BTreeMap<Mac, (PortId, SystemTime)>,
     /// Ports that have gone down, or may have, since their hosts last answered.
     bounced: BTreeSet<PortId>,
 }
@@ -59,7 +57,7 @@ struct Claim {
     holder: PortId,
     claimant: PortId,
     /// The IP address that the claimant used.
-    ip: Option<IpAddr>,
+    ip: Option<Ip>,
     /// The host had an address to be probed at when the claim was made.
     had_address: bool,
     probes: u32,
@@ -72,7 +70,7 @@ struct Claim {
 
 impl Moves {
     /// A MAC's binding has left its port, so what was known of it there is void.
-    pub fn forget(&mut self, mac: MacAddr) {
+    pub fn forget(&mut self, mac: Mac) {
         self.echoes.remove(&mac);
         self.probation.remove(&mac);
     }
@@ -103,11 +101,11 @@ pub fn can_ask(net: &Net, holder: &PortId) -> bool {
 }
 
 impl Bindings {
-    pub fn claim_mac(&mut self, net: &mut Net, id: &PortId, mac: MacAddr, ip: Option<IpAddr>) {
+    pub fn claim_mac(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Option<Ip>) {
         self.open_claim(net, id, Claimed::Mac(mac), ip);
     }
 
-    pub fn claim_ip(&mut self, net: &mut Net, id: &PortId, ip: IpAddr) {
+    pub fn claim_ip(&mut self, net: &mut Net, id: &PortId, ip: Ip) {
         self.open_claim(net, id, Claimed::Ip(ip), Some(ip));
     }
 
@@ -116,7 +114,7 @@ impl Bindings {
         net: &mut Net,
         id: &PortId,
         claimed: Claimed,
-        ip: Option<IpAddr>,
+        ip: Option<Ip>,
     ) {
         // Other hosts' floods are also what a new cable brings.
         net.ports.suspect_cable(id);
@@ -149,7 +147,7 @@ impl Bindings {
         }
     }
 
-    fn claimed_ips(&self, claimed: Claimed) -> Vec<IpAddr> {
+    fn claimed_ips(&self, claimed: Claimed) -> Vec<Ip> {
         match claimed {
             Claimed::Mac(mac) => self.table.ips_of(mac),
             Claimed::Ip(ip) => vec![ip],
@@ -180,7 +178,7 @@ impl Bindings {
     }
 
     /// A host has answered a probe at this port.
-    pub(super) fn note_answer(&mut self, net: &mut Net, id: &PortId, mac: MacAddr, ip: IpAddr) {
+    pub(super) fn note_answer(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Ip) {
         for claimed in [Claimed::Mac(mac), Claimed::Ip(ip)] {
             let Some(claim) = self.moves.claims.get_mut(&claimed) else { continue };
             claim.defended |= claim.holder == *id;

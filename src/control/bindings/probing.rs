@@ -12,12 +12,12 @@ use std::{
 
 use rand::RngExt;
 
-use super::Bindings;
+use super::{Bindings, Ip};
 use crate::{
     config::PortId,
     control::{fabric::Purpose, net::Net},
     pipeline::{CONTROLLER_MAC, RegisterWrites, p4::PROBE_OUI},
-    wire::{Arp, Ethernet, MacAddr, nd::Neighbour},
+    wire::{Arp, Ethernet, MacAddr, Vlan, nd::Neighbour},
 };
 
 /// Unanswered probes that make a silence. With a fifth of the round trips lost, a host that is
@@ -28,7 +28,7 @@ const GRACE: Duration = Duration::from_secs(5);
 const LINK_LOCAL: u128 = 0xfe80 << 112;
 
 /// The port that was asked, the address that was asked for, and the nonce.
-type Probe = (PortId, IpAddr, u128);
+type Probe = (PortId, Ip, u128);
 
 /// The probes that have not been answered.
 #[derive(Default)]
@@ -77,13 +77,13 @@ pub fn confirm_listening(net: &mut Net, id: &PortId) -> bool {
 }
 
 impl Bindings {
-    pub(super) fn send_probe(&mut self, net: &mut Net, ip: IpAddr, at: &PortId) {
+    pub(super) fn send_probe(&mut self, net: &mut Net, ip: Ip, at: &PortId) {
         let Some(address) = self.table.address(ip) else { return };
         // The virtual MAC that an address was seen with may be another router's by now.
-        let dst = address.mac.filter(|&mac| !self.table.is_reserved_mac(mac));
+        let dst = address.mac.filter(|&mac| !self.table.is_networks_mac(ip.vlan.with(mac)));
         let (dst, tags) = (dst.unwrap_or(MacAddr::BROADCAST), address.tags.clone());
         let random: u64 = net.env.rng.random();
-        let (nonce, frame) = match ip {
+        let (nonce, frame) = match *ip {
             IpAddr::V4(ip) => {
                 let (src, frame) = arp_probe(random, ip, dst, tags);
                 (src.to_bits().into(), frame)
@@ -96,21 +96,22 @@ impl Bindings {
         };
         let expires = net.env.after(net.env.config.hosts.probe_timeout.saturating_add(GRACE));
         self.probes.issue(net.env.now, expires, (at.clone(), ip, nonce));
-        net.fabric.send(at, frame);
+        net.fabric.send_in(ip.vlan, at, frame);
     }
 
-    pub fn probe_answered(&mut self, net: &mut Net, id: &PortId, frame: &[u8]) {
+    pub fn probe_answered(&mut self, net: &mut Net, id: &PortId, vlan: Vlan, frame: &[u8]) {
         let Some((header, ..)) = Ethernet::parse(frame) else { return };
         let (ip, nonce) = match (Arp::parse(frame), Neighbour::parse(frame)) {
             (Some((_, arp)), _) => (arp.sender.1.into(), header.dst.to_bits().into()),
             (_, Some(answer)) => (answer.target.into(), answer.dst.to_bits()),
             _ => return,
         };
+        let ip: Ip = vlan.with(ip);
         if !self.probes.spend(net.env.now, &(id.clone(), ip, nonce)) {
             return;
         }
         let Some(address) = self.table.address(ip) else { return };
-        let (mac, is_home) = (address.mac.unwrap_or(header.src), address.port == *id);
+        let (mac, is_home) = (vlan.with(address.mac.unwrap_or(header.src)), address.port == *id);
         self.note_answer(net, id, mac, ip);
         if is_home {
             self.moves.note_present(id);
@@ -128,7 +129,7 @@ mod tests {
     #[test]
     fn a_nonce_is_good_once_at_its_own_port_and_not_for_long() {
         let at = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
-        let probe = |port: &str, nonce| (port.parse().unwrap(), [10, 0, 0, 1].into(), nonce);
+        let probe = |port: &str, nonce| (port.parse().unwrap(), "10.0.0.1".parse().unwrap(), nonce);
         let mut outstanding = Outstanding::default();
         (1..=2).for_each(|nonce| outstanding.issue(at(0), at(5), probe("s1:1", nonce)));
         let tries =

@@ -1,16 +1,19 @@
 //! The entries and locks that follow from the bindings.
 
-use std::{collections::BTreeSet, mem, net::IpAddr};
+use std::{
+    collections::BTreeSet,
+    mem,
+    net::{IpAddr, Ipv4Addr},
+};
 
-use super::{Bindings, Timer, moves::Claimed};
+use super::{Bindings, Ip, Mac, Timer, moves::Claimed};
 use crate::{
     config::{Mode, PortId, SwitchName},
     control::net::Net,
     pipeline::{
         Entry, Registers,
-        tables::{self, Grant, Place},
+        tables::{Grant, Place, scoped},
     },
-    wire::MacAddr,
 };
 
 fn place(port: &PortId, seen_from: &SwitchName) -> Place {
@@ -24,7 +27,19 @@ impl Bindings {
         if net.mode(id) == Mode::MultiHost {
             return Registers::locks(None, &[], history);
         }
-        Registers::locks(self.table.station_at(id), &self.locked_ips(net, id), history)
+        let ips: Vec<_> = self.locked_ips(net, id).iter().map(|ip| **ip).collect();
+        Registers::locks(self.table.station_at(id).map(|mac| *mac), &ips, history)
+    }
+
+    /// A single-host port's MAC and IPv4 address, if it has both in one VLAN.
+    pub fn confirmed(&self, net: &Net, id: &PortId) -> Option<(Mac, Ipv4Addr)> {
+        let lock = self.table.station_at(id).filter(|_| net.mode(id) != Mode::MultiHost)?;
+        let ip = *self.locked_ips(net, id).first()?;
+        let mac = ip.vlan.with(*lock);
+        match *ip {
+            IpAddr::V4(ip) if self.table.station(mac)?.port == *id => Some((mac, ip)),
+            _ => None,
+        }
     }
 
     pub(super) fn mark_all_stale(&mut self) {
@@ -33,7 +48,7 @@ impl Bindings {
     }
 
     /// Stores what has changed and derives its entries. Returns the MACs among it.
-    pub fn program(&mut self, net: &mut Net) -> BTreeSet<MacAddr> {
+    pub fn program(&mut self, net: &mut Net) -> BTreeSet<Mac> {
         let (macs, ips) = (mem::take(&mut self.stale_macs), mem::take(&mut self.stale_ips));
         if !macs.is_empty() || !ips.is_empty() {
             let switches: Vec<_> = net.fabric.names().collect();
@@ -43,10 +58,12 @@ impl Bindings {
         macs
     }
 
-    fn program_station(&mut self, net: &mut Net, mac: MacAddr, switches: &[SwitchName]) {
+    fn program_station(&mut self, net: &mut Net, mac: Mac, switches: &[SwitchName]) {
         self.save_station(&mut net.env.store, mac);
+        self.schedule_reservation(mac);
         let port = self.table.station(mac).map(|station| &station.port);
-        let reserved = self.table.is_reserved_mac(mac).then_some(Place::Elsewhere);
+        let reserved = self.table.has_reserving_row_for_mac(mac).then_some(Place::Elsewhere);
+        let announced = !self.unannounced.contains_key(&mac);
         match port {
             Some(_) => {
                 self.timers.set(Timer::Station(mac), net.env.after(net.env.config.hosts.ageing));
@@ -55,33 +72,35 @@ impl Bindings {
         }
         for name in switches {
             let owner = port.map(|port| place(port, name)).or(reserved);
-            net.fabric.intend(name, [tables::owned_mac(mac, owner)]);
+            net.fabric.intend(name, [scoped::owned_mac(mac, owner, announced)]);
         }
         let group =
             port.filter(|_| reserved.is_none()).map(|id| group_of(net, id)).unwrap_or_default();
         let rows =
-            group.iter().flat_map(|id| tables::shared_mac(id.number, mac).map(|row| (id, row)));
+            group.iter().flat_map(|id| scoped::shared_mac(id.number, mac).map(|row| (id, row)));
         self.lend(net, Claimed::Mac(mac), rows.collect());
     }
 
-    fn program_address(&mut self, net: &mut Net, ip: IpAddr, switches: &[SwitchName]) {
+    fn program_address(&mut self, net: &mut Net, ip: Ip, switches: &[SwitchName]) {
         self.save_address(&mut net.env.store, ip);
         self.schedule_ageing(net, ip);
-        let reserved = self.table.is_reserved_ip(ip).then_some((Place::Elsewhere, None));
+        let reserved = self.table.has_reserving_row_for_ip(ip).then_some((Place::Elsewhere, None));
         for name in switches {
             let owner = self.table.address(ip).map(|address| match place(&address.port, name) {
                 Place::Elsewhere => (Place::Elsewhere, None),
                 here => (here, address.mac),
             });
-            net.fabric.intend(name, [tables::owned_ip(ip, owner.or(reserved))]);
+            net.fabric.intend(name, [scoped::owned_ip(ip, owner.or(reserved))]);
         }
         let home = self.table.address(ip).filter(|_| reserved.is_none()).map(|it| it.port.clone());
         let group = home.as_ref().map(|id| group_of(net, id)).unwrap_or_default();
-        let grant = |id: &PortId| tables::granted_ip(id.number, ip.into(), Grant::Shared);
+        let grant =
+            |id: &PortId| scoped::granted_ip(id.number, ip.vlan.with((*ip).into()), Grant::Shared);
         let mut rows: Vec<_> = group.iter().map(|id| (id, grant(id))).collect();
-        if let IpAddr::V6(ip) = ip {
+        if let IpAddr::V6(address) = *ip {
+            let ip = ip.vlan.with(address);
             rows.extend(
-                group.iter().chain(&home).map(|id| (id, tables::advertiser(id.number, ip, true))),
+                group.iter().chain(&home).map(|id| (id, scoped::advertiser(id.number, ip, true))),
             );
         }
         self.lend(net, Claimed::Ip(ip), rows);

@@ -4,7 +4,7 @@ use std::{collections::BTreeMap, net::IpAddr, time::SystemTime};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Bindings, Change, Grounds};
+use super::{Bindings, Change, Grounds, Ip, Mac};
 use crate::{
     config::PortId,
     control::{
@@ -17,6 +17,7 @@ use crate::{
 
 const STATION_RECORD: &str = "station";
 const ADDRESS_RECORD: &str = "address";
+const RESERVATION_RECORD: &str = "reservation";
 
 /// Where a binding came from, the weakest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -24,6 +25,8 @@ const ADDRESS_RECORD: &str = "address";
 pub enum Source {
     Learned,
     Dhcp,
+    /// By the RADIUS server.
+    Assigned,
     /// By `secap bind`.
     Bound,
     /// In the configuration.
@@ -37,7 +40,7 @@ impl Source {
         match self {
             Self::Learned => Origin::Learned,
             Self::Dhcp => Origin::Dhcp,
-            Self::Bound | Self::Declared => Origin::Static,
+            Self::Assigned | Self::Bound | Self::Declared => Origin::Static,
             Self::Shared => Origin::Shared,
         }
     }
@@ -59,11 +62,14 @@ pub struct Station {
     /// cannot be asked whether it is still there, and is taken to be.
     #[serde(default)]
     pub lapsed: bool,
+    /// The identities that have authenticated it by 802.1X, the latest last. Only they can move it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub owners: Vec<String>,
 }
 
 impl Station {
     pub fn new(port: &PortId, source: Source) -> Self {
-        Self { port: port.clone(), source, name: None, lapsed: false }
+        Self { port: port.clone(), source, name: None, lapsed: false, owners: Vec::new() }
     }
 }
 
@@ -89,6 +95,11 @@ impl Address {
         Self { port: port.clone(), mac, source, expires: None, tags: Vec::new(), client: None }
     }
 
+    /// Its host, which is in the same VLAN as the address `ip` that this binds.
+    pub fn host(&self, ip: Ip) -> Option<Mac> {
+        self.mac.map(|mac| ip.vlan.with(mac))
+    }
+
     /// Whether it is this DHCP client's. One that no known client leased is any of its host's.
     pub fn is_held_by(&self, client: &[u8]) -> bool {
         match &self.client {
@@ -98,7 +109,16 @@ impl Address {
     }
 }
 
-pub type Stored = (BTreeMap<MacAddr, Station>, BTreeMap<IpAddr, Address>);
+/// The bindings of an authenticated host that is away, as they were at its last port.
+#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+pub struct Reservation {
+    pub station: Station,
+    pub addresses: BTreeMap<IpAddr, Address>,
+    #[serde(with = "humantime_serde")]
+    pub until: SystemTime,
+}
+
+pub type Stored = (BTreeMap<Mac, Station>, BTreeMap<Ip, Address>);
 
 pub fn stored_bindings(store: &Store) -> Result<Stored, Refusal> {
     let stations = store.read(STATION_RECORD)?.into_iter().collect();
@@ -115,19 +135,24 @@ impl Bindings {
         }
         for (ip, address) in addresses {
             let id = address.port.clone();
-            if address.mac.is_none_or(|mac| self.table.station(mac).is_some()) {
+            if address.host(ip).is_none_or(|mac| self.table.station(mac).is_some()) {
                 self.decide_one(net, &id, Grounds::Store, Change::GainIp(ip, address));
             }
+        }
+        for (mac, kept) in net.env.store.read::<Mac, Reservation>(RESERVATION_RECORD)? {
+            let id = kept.station.port.clone();
+            self.decide_one(net, &id, Grounds::Store, Change::Keep(mac, Some(kept)));
         }
         Ok(())
     }
 
-    pub(super) fn save_station(&self, store: &mut Store, mac: MacAddr) {
+    pub(super) fn save_station(&self, store: &mut Store, mac: Mac) {
         let station = self.table.station(mac).filter(|at| at.source != Source::Declared);
         store.save(STATION_RECORD, &mac, station);
+        store.save(RESERVATION_RECORD, &mac, self.table.reservations().get(&mac));
     }
 
-    pub(super) fn save_address(&self, store: &mut Store, ip: IpAddr) {
+    pub(super) fn save_address(&self, store: &mut Store, ip: Ip) {
         let address = self.table.address(ip).filter(|at| at.source != Source::Declared);
         store.save(ADDRESS_RECORD, &ip, address);
     }

@@ -2,17 +2,14 @@
 //! now asks for, but only if its holder fails its probes and that address is free. The lock is
 //! merely emptied, and the switch learns the next in the usual way. The port keeps its history.
 
-use std::net::IpAddr;
-
 use super::{
-    Bindings, Change, Grounds, Timer,
+    Bindings, Change, Grounds, Ip, Mac, Timer,
     moves::{Claimed, can_ask},
     probing::{PROBES, confirm_listening, probe_gap},
 };
 use crate::{
     config::{Mode, PortId, Profile, Replace},
     control::{api::Severity, net::Net},
-    wire::MacAddr,
 };
 
 #[derive(Clone)]
@@ -20,9 +17,9 @@ pub struct Replacement {
     old: Claimed,
     new: Claimed,
     /// The IP address that the port used with the new one.
-    seen: Option<IpAddr>,
+    seen: Option<Ip>,
     /// The addresses at which the old one is asked after.
-    asked: Vec<IpAddr>,
+    asked: Vec<Ip>,
     probes: u32,
     /// The new one was another port's, and has been claimed from it.
     has_claimed: bool,
@@ -40,10 +37,10 @@ fn allows(net: &Net, id: &PortId, what: Replace) -> bool {
 
 impl Bindings {
     /// The port's own host has sent from an IPv4 address that is not its lock.
-    pub fn ask_to_replace_address(&mut self, net: &mut Net, id: &PortId, mac: MacAddr, ip: IpAddr) {
+    pub fn ask_to_replace_address(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Ip) {
         let lock = self.locked_ips(net, id).into_iter().find(|old| old.is_ipv4() && *old != ip);
         if let Some(old) = lock.filter(|_| ip.is_ipv4() && !self.table.is_reserved_ip(ip))
-            && self.table.station_at(id) == Some(mac)
+            && self.table.station_at(id).is_some_and(|lock| *lock == *mac)
             && allows(net, id, Replace::Address)
         {
             self.begin_replacement(
@@ -57,13 +54,7 @@ impl Bindings {
     }
 
     /// The port has sent from a MAC that is not its lock.
-    pub fn ask_to_replace_host(
-        &mut self,
-        net: &mut Net,
-        id: &PortId,
-        mac: MacAddr,
-        ip: Option<IpAddr>,
-    ) {
+    pub fn ask_to_replace_host(&mut self, net: &mut Net, id: &PortId, mac: Mac, ip: Option<Ip>) {
         let old =
             self.table.station_at(id).filter(|&old| old != mac && allows(net, id, Replace::Host));
         let Some(old) = old.filter(|_| !self.table.is_reserved_mac(mac)) else { return };
@@ -80,8 +71,8 @@ impl Bindings {
         net: &mut Net,
         id: &PortId,
         [old, new]: [Claimed; 2],
-        seen: Option<IpAddr>,
-        asked: Vec<IpAddr>,
+        seen: Option<Ip>,
+        asked: Vec<Ip>,
     ) {
         if !self.replacements.contains_key(id) {
             let replacement = Replacement { old, new, seen, asked, probes: 0, has_claimed: false };
@@ -91,7 +82,7 @@ impl Bindings {
     }
 
     /// The lock's holder has answered at this address.
-    pub(super) fn cancel_replacement(&mut self, id: &PortId, ip: IpAddr) {
+    pub(super) fn cancel_replacement(&mut self, id: &PortId, ip: Ip) {
         if self.replacements.get(id).is_some_and(|replacement| replacement.asked.contains(&ip)) {
             self.replacements.remove(id);
         }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Controller;
 use crate::{
-    config::{Config, Profile, VarianceConfig},
+    config::{Config, Profile, VarianceConfig, Vlans},
     control::{
         api::{Refusal, Severity},
         defences::Defences,
@@ -83,6 +83,8 @@ impl Controller {
         for id in net.ports.all() {
             net.env.edge.cover(&mut net.env.config, &id);
         }
+        net.env.vlans = Vlans::new(&net.env.config, &net.env.edge);
+        self.auth.restore(net)?;
         self.links.restore(net, self.bindings.table())?;
         self.bindings.restore(net)?;
         self.monitor.restore(net)?;
@@ -94,6 +96,7 @@ impl Controller {
     pub(super) fn reconfigure(&mut self, config: Config) {
         let net = &mut self.net;
         let old = mem::replace(&mut net.env.config, config);
+        net.env.vlans = Vlans::new(&net.env.config, &net.env.edge);
         net.fabric.configure(&net.env);
         for id in net.ports.configure(&mut net.env, &old) {
             self.links.remove_at(net, self.bindings.table(), &id);
@@ -102,6 +105,12 @@ impl Controller {
             net.env.events.forget_drops(&id);
             self.dhcp.forget_port(&id);
         }
+        for id in net.ports.all() {
+            if net.env.edge.authenticates(&id) {
+                self.links.remove_at(net, self.bindings.table(), &id);
+            }
+        }
+        self.auth.configure(net, &mut self.bindings);
         self.routes.mark_stale();
         let set = (net.env.defences.profile, net.env.defences.variance_rule);
         let choice = SavedDefences { set, configured: configured(&old) }.under(&net.env.config);

@@ -16,10 +16,11 @@ use std::time::SystemTime;
 use rand::{SeedableRng, rngs::StdRng};
 
 use crate::{
-    config::{Config, PortId, Settings, SwitchName},
+    config::{Config, PortId, Settings, SwitchName, Vlans},
     control::{
         api::Refusal,
         ask::{Answer, Ask},
+        auth::{Auth, Datagram},
         bindings::Bindings,
         dhcp::Dhcp,
         env::Env,
@@ -30,7 +31,7 @@ use crate::{
         loops::Loops,
         monitor::Monitor,
         net::Net,
-        ports::{self, Ports},
+        ports::{self, Bound, Ports},
         routes::{Hosts, Routes},
         store::Store,
     },
@@ -39,6 +40,7 @@ use crate::{
 pub struct Controller {
     net: Net,
     bindings: Bindings,
+    auth: Auth,
     links: Links,
     dhcp: Dhcp,
     loops: Loops,
@@ -73,10 +75,12 @@ impl Controller {
         let store = Store::new(saved);
         let defences = configure::stored_defences(&store, &config)?;
         let (rng, events) = (StdRng::from_seed(seed), Events::default());
-        let env = Env { now, config, edge, defences, rng, events, store };
+        let vlans = Vlans::new(&config, &edge);
+        let env = Env { now, config, edge, vlans, defences, rng, events, store };
         let mut controller = Self {
             net: Net { env, fabric: Fabric::default(), ports: Ports::default() },
             bindings: Bindings::default(),
+            auth: Auth::default(),
             links: Links::new(key),
             dhcp: Dhcp::default(),
             loops: Loops::default(),
@@ -143,6 +147,13 @@ impl Controller {
         self.net.env.store.note_stored(saves);
     }
 
+    /// Takes a datagram from a RADIUS server.
+    pub(crate) fn radius_answered(&mut self, reply: &Datagram, now: SystemTime) {
+        self.net.env.now = now;
+        self.auth.server_answered(&mut self.net, &mut self.bindings, reply);
+        self.route_news();
+    }
+
     /// What to do, in order. Call it after each input, or batch of inputs.
     pub fn poll(&mut self, now: SystemTime) -> Vec<Command> {
         self.outputs(now).into_iter().filter_map(Output::into_command).collect()
@@ -152,6 +163,8 @@ impl Controller {
     pub(crate) fn outputs(&mut self, now: SystemTime) -> Vec<Output> {
         self.net.env.now = now;
         self.flush();
+        let radius = self.auth.take_datagrams(&mut self.net).into_iter().map(Output::Radius);
+        self.replies.extend(radius);
         let records = self.net.env.store.take_unsaved();
         let save = (!records.is_empty()).then_some(Output::Command(Command::Save(records)));
         let events = self.net.env.events.take().into_iter().map(Output::Event);
@@ -165,6 +178,7 @@ impl Controller {
             self.net.fabric.deadline(),
             self.net.ports.deadline(),
             self.bindings.deadline(),
+            self.auth.deadline(),
             self.links.deadline(),
             self.dhcp.deadline(),
             self.loops.deadline(),
@@ -179,6 +193,7 @@ impl Controller {
         self.net.fabric.run_timers(&mut self.net.env);
         self.net.ports.run_timers(&mut self.net.env);
         self.bindings.run_timers(&mut self.net);
+        self.auth.run_timers(&mut self.net, &mut self.bindings);
         self.route_news();
         self.links.run_timers(&mut self.net, self.bindings.table());
         self.dhcp.run_timers(&mut self.net, &mut self.bindings);
@@ -198,8 +213,10 @@ impl Controller {
         } else if up {
             self.links.send_hello_now(net, self.bindings.table(), id);
             self.bindings.port_came_up(net, id);
+            self.auth.invite(net, id);
         } else {
             self.links.port_went_down(net, self.bindings.table(), id);
+            self.auth.close_port(net, &mut self.bindings, id, "its port went down");
             self.bindings.port_went_down(net, id);
         }
     }
@@ -253,6 +270,7 @@ impl Controller {
                 self.links.switch_returned(&mut self.net, self.bindings.table(), &switch);
                 for id in self.net.ports.of(&switch) {
                     self.links.send_hello_now(&mut self.net, self.bindings.table(), &id);
+                    self.auth.invite(&mut self.net, &id);
                 }
             }
             fabric::News::ReachChanged => self.routes.mark_stale(),
@@ -293,8 +311,12 @@ impl Controller {
         }
         self.links.save(&mut net.env.store);
         for id in net.ports.take_stale() {
-            let (locks, full) = (self.bindings.locks(net, &id), self.bindings.is_full(net, &id));
-            if net.ports.program(&mut net.env, &mut net.fabric, &id, locks, full) {
+            let bound = Bound {
+                locks: self.bindings.locks(net, &id),
+                confirmed: self.bindings.confirmed(net, &id),
+                full: self.bindings.is_full(net, &id),
+            };
+            if net.ports.program(&mut net.env, &mut net.fabric, &id, bound) {
                 moved.extend(self.bindings.table().macs_at(&id));
             }
         }

@@ -5,13 +5,14 @@ use crate::{
     config::{PortId, SwitchName},
     control::{
         api::Severity,
+        bindings::Mac,
         detail::{RecentDrop, Sender},
         events::Subject,
         fabric::Purpose,
     },
     p4rt::v1::PacketIn,
-    pipeline::{Cause, DropReason, Reason, Registers, Report, p4::LET_PASS},
-    wire::{MacAddr, lldp},
+    pipeline::{self, Cause, DropReason, Reason, Registers, Report, p4::LET_PASS},
+    wire::{Vlan, lldp},
 };
 
 impl Controller {
@@ -33,23 +34,26 @@ impl Controller {
         if self.links.take_report(net, self.bindings.table(), id, &report, frame) {
             return;
         }
-        self.monitor.observe(net, self.bindings.table(), id, &report, frame);
+        let vlan = pipeline::reported_vlan(packet);
+        let (mac, ip) = (vlan.with(report.mac), report.ip().map(|ip| vlan.with(ip)));
+        self.monitor.observe(net, self.bindings.table(), id, (&report, vlan), frame);
         match report.cause {
-            Cause::Drop => self.drop_reported(id, &report),
+            Cause::Drop => self.drop_reported(id, &report, vlan),
             Cause::Learn => {
                 // Two ports of a loop can learn one host before either is told of the other.
-                self.suspect_loop(id, report.mac);
-                self.bindings.learn(&mut self.net, id, &report, frame);
+                self.suspect_loop(id, mac);
+                self.bindings.learn(&mut self.net, id, mac, ip, frame);
             }
+            Cause::Service if self.auth.take_frame(net, &mut self.bindings, id, frame) => {}
             Cause::Service => {
                 if report.detail == 1 {
-                    self.bindings.learn(net, id, &report, frame);
+                    self.bindings.learn(net, id, mac, ip, frame);
                 }
-                self.dhcp.serve(net, &mut self.bindings, id, frame);
+                self.dhcp.serve(net, &mut self.bindings, (id, vlan), frame);
             }
             Cause::ProbeAnswer => {
-                self.bindings.probe_answered(net, id, frame);
-                self.dhcp.probe_answered(net, &mut self.bindings, id, frame);
+                self.bindings.probe_answered(net, id, vlan, frame);
+                self.dhcp.probe_answered(net, &mut self.bindings, (id, vlan), frame);
                 self.loops.probe_heard(net, &mut self.bindings, id, frame);
             }
             Cause::Neighbour => {
@@ -70,18 +74,18 @@ impl Controller {
             && report.detail == Reason::Unconfigured as u8
             && ports.of(&id.switch).iter().all(|known| ports.is_up(known).is_none())
         {
-            self.tell_drop(id, report, DropReason::Check(Reason::Unconfigured));
+            self.tell_drop(id, report, Vlan::NONE, DropReason::Check(Reason::Unconfigured));
         }
     }
 
-    fn drop_reported(&mut self, id: &PortId, report: &Report) {
-        use DropReason::{Check, Storm};
+    fn drop_reported(&mut self, id: &PortId, report: &Report, vlan: Vlan) {
+        use DropReason::{Check, Storm, Unauthenticated};
         // A port of ours is unconfigured only until the switch has been given it.
         let reason = DropReason::from_number(report.detail & !LET_PASS);
         let Some(reason) = reason.filter(|&it| it != Check(Reason::Unconfigured)) else { return };
-        self.tell_drop(id, report, reason);
-        let (net, mac) = (&mut self.net, report.mac);
-        match (reason, report.ip()) {
+        self.tell_drop(id, report, vlan, reason);
+        let (net, mac) = (&mut self.net, vlan.with(report.mac));
+        match (reason, report.ip().map(|ip| vlan.with(ip))) {
             (Check(Reason::MacOwned), ip) => {
                 self.bindings.claim_mac(net, id, mac, ip);
                 self.suspect_loop(id, mac);
@@ -95,23 +99,25 @@ impl Controller {
             }
             (Check(Reason::IpOwned), Some(ip)) => self.bindings.claim_ip(net, id, ip),
             (Check(Reason::PortFull), _) => self.bindings.age_port_now(net, id),
+            (Unauthenticated, _) => self.auth.host_seen(net, &mut self.bindings, id, *mac),
             (Storm, _) => self.loops.probe_from(net, id),
             _ => {}
         }
     }
 
     /// A MAC that turns up at a second port may have come round a loop.
-    fn suspect_loop(&mut self, id: &PortId, mac: MacAddr) {
+    fn suspect_loop(&mut self, id: &PortId, mac: Mac) {
         if let Some(home) = self.bindings.table().station(mac).filter(|it| it.port != *id) {
             self.loops.probe_from(&mut self.net, &home.port);
             self.loops.probe_from(&mut self.net, id);
         }
     }
 
-    fn tell_drop(&mut self, id: &PortId, report: &Report, reason: DropReason) {
+    fn tell_drop(&mut self, id: &PortId, report: &Report, vlan: Vlan, reason: DropReason) {
         use Reason::{Blocked, LldpToken, ReservedDestination, Unbound, Vetting};
         let severity = match reason {
             DropReason::Check(Vetting | Blocked | Unbound | ReservedDestination) => Severity::Info,
+            DropReason::Unauthenticated => Severity::Info,
             DropReason::Storm => Severity::Alert,
             _ => Severity::Warning,
         };
@@ -125,9 +131,13 @@ impl Controller {
             0 => ("drop", "dropped"),
             _ => ("would_drop", "would have dropped"),
         };
-        let message = format!("{did} a frame{from}: {}", reason.explain());
-        let sender =
-            Sender { mac: Some(report.mac).filter(|mac| mac.to_bits() != 0), ip, vlan: None };
+        let within = vlan.named().map(|vlan| format!(" in VLAN {vlan}")).unwrap_or_default();
+        let message = format!("{did} a frame{from}{within}: {}", reason.explain());
+        let sender = Sender {
+            mac: Some(report.mac).filter(|mac| mac.to_bits() != 0),
+            ip,
+            vlan: vlan.named().map(Vlan::number),
+        };
         let (time, events) = (self.net.env.now, &mut self.net.env.events);
         let let_pass = report.detail & LET_PASS != 0;
         events.note_drop(id, RecentDrop { time, reason: reason.name().into(), sender, let_pass });

@@ -48,6 +48,11 @@ impl Controller {
                 let rehearsed = self.rehearse_reload(*settings);
                 self.reply(id, rehearsed);
             }
+            Ask::BindInVlan { port, vlan, mac, ips } => {
+                self.require_port(&port)?;
+                self.bindings.bind(&mut self.net, &port, (mac, Some(vlan)), &ips)?;
+                self.confirm_once_written(id, Some(&port));
+            }
             Ask::Rehearse { changes } => {
                 let rehearsed = self.rehearse(changes);
                 self.reply(id, rehearsed);
@@ -92,7 +97,7 @@ impl Controller {
                 self.confirm_once_written(id, None);
             }
             Request::Bind { port, mac, ips } => {
-                self.bindings.bind(&mut self.net, &port, mac, &ips)?;
+                self.bindings.bind(&mut self.net, &port, (mac, None), &ips)?;
                 self.confirm_once_written(id, Some(&port));
             }
             Request::Unlock { port } => {
@@ -155,6 +160,7 @@ impl Controller {
         }
         for id in ports {
             self.net.ports.set_mode(&id, mode);
+            self.auth.fit_mode(&mut self.net, &mut self.bindings, &id);
             self.bindings.fit_mode(&mut self.net, &id);
         }
         Ok(())
@@ -164,6 +170,8 @@ impl Controller {
     fn unlock(&mut self, id: &PortId) {
         let net = &mut self.net;
         self.bindings.clear_port(net, id);
+        self.auth.forget_attempts(id);
+        self.auth.invite(net, id);
         self.dhcp.forget_port(id);
         self.loops.forget_port(net, id);
         self.monitor.forget_port(net, id);
@@ -179,6 +187,7 @@ impl Controller {
 
     fn block(&mut self, id: &PortId) {
         self.net.ports.set_blocked(id, true);
+        self.auth.close_port(&mut self.net, &mut self.bindings, id, "its port is blocked");
         self.links.lose_at(&mut self.net, self.bindings.table(), id, "its port is blocked");
         self.tell_done(Severity::Warning, "blocked", id, "the port is blocked");
     }
@@ -187,6 +196,7 @@ impl Controller {
         self.net.ports.set_blocked(id, false);
         self.loops.forget_port(&mut self.net, id);
         self.net.ports.lift_penalty(&mut self.net.env, id);
+        self.auth.invite(&mut self.net, id);
         self.links.send_hello_soon(&self.net, id);
         self.tell_done(Severity::Info, "unblocked", id, "the port is no longer blocked");
     }

@@ -9,12 +9,11 @@ use std::{
 use super::Controller;
 use crate::{
     config::{Mode, PortId, SwitchName},
-    control::{api::Role, links::LinkId},
+    control::{api::Role, bindings::Mac, links::LinkId},
     pipeline::{
         Content, Slot,
         tables::{self, PortRole, Standing},
     },
-    wire::MacAddr,
 };
 
 type Held = BTreeMap<Slot, Content>;
@@ -29,7 +28,8 @@ struct Legacy {
     roles: BTreeMap<PortId, PortRole>,
     passes: BTreeMap<PortId, Standing>,
     /// Each MAC sorts before its IP addresses.
-    hosts: BTreeSet<(PortId, MacAddr, Option<IpAddr>)>,
+    hosts: BTreeSet<(PortId, Mac, Option<IpAddr>)>,
+    authorised: BTreeMap<PortId, Vec<Mac>>,
 }
 
 impl Legacy {
@@ -46,8 +46,12 @@ impl Legacy {
             legacy
                 .passes
                 .extend(tables::read_standing(slot, row).map(|(n, it)| (name.port(n), it)));
-            let mac = tables::read_local_mac(slot, row).map(|(n, mac)| (name.port(n), mac, None));
-            let ip = tables::read_local_ip(slot, row);
+            if let Some((number, mac)) = tables::read_authorised(slot, row) {
+                legacy.authorised.entry(name.port(number)).or_default().push(mac);
+            }
+            let mac =
+                tables::scoped::read_local_mac(slot, row).map(|(n, mac)| (name.port(n), mac, None));
+            let ip = tables::scoped::read_local_ip(slot, row);
             legacy.hosts.extend(mac.or(ip.map(|(n, mac, ip)| (name.port(n), mac, Some(ip)))));
         }
         legacy
@@ -88,6 +92,7 @@ impl Controller {
     }
 
     fn inherit(&mut self, legacy: Legacy) {
+        let ports: Vec<_> = legacy.modes.keys().cloned().collect();
         for (id, mode) in legacy.modes {
             self.net.ports.add(&self.net.env, &id);
             if self.net.mode(&id) != mode {
@@ -106,6 +111,10 @@ impl Controller {
                 let (link, hosts) = (LinkId::new(&id, &peer), self.bindings.table());
                 self.links.inherit(&mut self.net, hosts, &link, on_tree, pass);
             }
+        }
+        for id in ports.iter().filter(|_| legacy.was_running) {
+            let macs = legacy.authorised.get(id).map_or(&[][..], Vec::as_slice);
+            self.auth.inherit(&mut self.net, &mut self.bindings, id, macs);
         }
         for (id, mac, ip) in legacy.hosts {
             self.bindings.adopt(&mut self.net, &id, mac, ip);

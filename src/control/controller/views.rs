@@ -1,14 +1,22 @@
 //! The owners' state, as an operator sees it.
 
+use std::net::IpAddr;
+
 use super::Controller;
 use crate::{
     config::{Mode, PortId},
     control::{
         api::{HostView, LinkView, PortView, Role, Status, SwitchView},
+        bindings::{Mac, Station},
         detail::{Closed, HostDetail, Limits, LinkDetail, PortDetail, Snapshot},
         net::Net,
     },
+    wire::Vlan,
 };
+
+fn number(vlan: Vlan) -> Option<u16> {
+    vlan.named().map(Vlan::number)
+}
 
 impl Controller {
     pub(super) fn status(&self) -> Status {
@@ -70,6 +78,15 @@ impl Controller {
                 storm: env.edge.storm_limit(id).into(),
                 reports: env.config.meters.host.into(),
             },
+            vlan: env.vlans.untagged(id).filter(|_| view.role != Role::Link).and_then(number),
+            vlans: env
+                .vlans
+                .tagged(id)
+                .filter(|_| view.role != Role::Link)
+                .map(Vlan::number)
+                .collect(),
+            auth: env.edge.methods(id).to_vec(),
+            sessions: self.auth.views(&self.net, id),
             had_host: self.net.ports.is_barred_from_links(env, id),
             closed: (view.role == Role::Blocked).then(|| self.closure(id)),
             recent_drops: env.events.recent_drops(id),
@@ -87,11 +104,28 @@ impl Controller {
     }
 
     fn host_details(&self) -> Vec<HostDetail> {
-        let details = self.host_views().into_iter().map(|view| HostDetail {
-            description: self.net.env.edge.description(&view.port),
-            view,
+        let hosts = self.bindings.table();
+        let present = hosts.stations().iter().map(|(&mac, station)| {
+            self.host_detail(mac, station, hosts.ips_of(mac).iter().map(|ip| **ip).collect())
         });
-        details.collect()
+        let away = hosts.reservations().iter().map(|(&mac, kept)| HostDetail {
+            away: true,
+            ..self.host_detail(mac, &kept.station, kept.addresses.keys().copied().collect())
+        });
+        let mut details: Vec<_> = present.chain(away).collect();
+        details.sort_by(|one, other| (&one.port, one.vlan).cmp(&(&other.port, other.vlan)));
+        details
+    }
+
+    fn host_detail(&self, mac: Mac, station: &Station, ips: Vec<IpAddr>) -> HostDetail {
+        let Station { port, source, name, owners, .. } = station.clone();
+        HostDetail {
+            vlan: number(mac.vlan),
+            identity: owners.last().cloned(),
+            away: false,
+            description: self.net.env.edge.description(&port),
+            view: HostView { mac: *mac, port, ips, origin: source.origin(), name },
+        }
     }
 
     pub(super) fn port_views(&self) -> Vec<PortView> {
@@ -100,8 +134,8 @@ impl Controller {
             role: net.role(&id),
             mode: net.mode(&id),
             up: net.ports.is_up(&id),
-            mac: hosts.station_at(&id).filter(|_| net.mode(&id) != Mode::MultiHost),
-            ips: hosts.ips_at(&id, |_, _| true),
+            mac: hosts.station_at(&id).filter(|_| net.mode(&id) != Mode::MultiHost).map(|mac| *mac),
+            ips: hosts.ips_at(&id, |_, _| true).iter().map(|ip| **ip).collect(),
             drops: net.ports.drops(&id),
             neighbour: net.ports.neighbour(&id),
             port: id,
@@ -110,16 +144,6 @@ impl Controller {
     }
 
     pub(super) fn host_views(&self) -> Vec<HostView> {
-        let hosts = self.bindings.table();
-        let views = hosts.stations().iter().map(|(&mac, station)| HostView {
-            mac,
-            port: station.port.clone(),
-            ips: hosts.ips_of(mac),
-            origin: station.source.origin(),
-            name: station.name.clone(),
-        });
-        let mut views: Vec<_> = views.collect();
-        views.sort_by(|one, other| one.port.cmp(&other.port));
-        views
+        self.host_details().into_iter().filter(|host| !host.away).map(|host| host.view).collect()
     }
 }

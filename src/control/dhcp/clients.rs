@@ -9,9 +9,9 @@ use std::{
 
 use crate::{
     config::{PortId, Trust},
-    control::{api::Severity, env::Env, net::Net, ports::trusts},
+    control::{api::Severity, env::Env, net::Net},
     pipeline::Reason,
-    wire::{Ethernet, MacAddr},
+    wire::{Ethernet, InVlan, MacAddr, Vlan},
 };
 
 /// How long a client without a lease is remembered.
@@ -26,6 +26,7 @@ pub const ETHERNET_ID: u8 = 1;
 #[derive(Debug, Clone, PartialEq)]
 pub struct Client {
     pub mac: MacAddr,
+    pub vlan: Vlan,
     pub version: Version,
     /// The client ID or DUID that servers see; empty if there is none.
     pub id: Vec<u8>,
@@ -73,9 +74,16 @@ pub struct Server {
 }
 
 impl Client {
-    pub fn new(header: &Ethernet, version: Version, id: &[u8], transaction: u32) -> Self {
+    pub fn new(
+        vlan: Vlan,
+        header: &Ethernet,
+        version: Version,
+        id: &[u8],
+        transaction: u32,
+    ) -> Self {
         Self {
             mac: header.src,
+            vlan,
             version,
             id: id.to_vec(),
             transaction,
@@ -89,6 +97,11 @@ impl Client {
         }
     }
 
+    /// An address as it is in the client's VLAN.
+    pub fn own<A>(&self, address: A) -> InVlan<A> {
+        self.vlan.with(address)
+    }
+
     pub fn is_v4(&self) -> bool {
         self.version == Version::V4
     }
@@ -100,7 +113,7 @@ impl Client {
     }
 
     pub fn is(&self, other: &Self) -> bool {
-        self.mac == other.mac
+        (self.mac, self.vlan) == (other.mac, other.vlan)
             && self.is_v4() == other.is_v4()
             && self.identity() == other.identity()
     }
@@ -109,9 +122,9 @@ impl Client {
 #[derive(Default)]
 pub struct Clients(BTreeMap<PortId, Vec<Client>>);
 
-/// The clients that a port may have.
-pub fn limit(net: &Net, id: &PortId) -> usize {
-    if !net.enforces(id, Reason::DhcpClient) || trusts(&net.env.config, id, Trust::Dhcp) {
+/// The clients that a port may have in one VLAN.
+pub fn limit(net: &Net, id: &PortId, vlan: Vlan) -> usize {
+    if !net.enforces(id, Reason::DhcpClient) || net.trusts(id, vlan, Trust::Dhcp) {
         UNGUARDED_CLIENTS
     } else if net.is_single_host(id) {
         SINGLE_HOST_CLIENTS
@@ -121,21 +134,23 @@ pub fn limit(net: &Net, id: &PortId) -> usize {
 }
 
 impl Clients {
-    pub fn all(&self, now: SystemTime) -> impl Iterator<Item = (&PortId, &Client)> {
+    pub fn all(&self, now: SystemTime, vlan: Vlan) -> impl Iterator<Item = (&PortId, &Client)> {
         let all = self.0.iter().flat_map(|(id, clients)| clients.iter().map(move |one| (id, one)));
-        all.filter(move |(_, client)| now < client.until)
+        all.filter(move |(_, client)| now < client.until && client.vlan == vlan)
     }
 
-    pub fn at(&self, now: SystemTime, id: &PortId) -> impl Iterator<Item = &Client> {
-        self.0.get(id).into_iter().flatten().filter(move |client| now < client.until)
+    pub fn at(&self, now: SystemTime, id: &PortId, vlan: Vlan) -> impl Iterator<Item = &Client> {
+        let clients = self.0.get(id).into_iter().flatten();
+        clients.filter(move |client| now < client.until && client.vlan == vlan)
     }
 
     pub fn find(
         &self,
         now: SystemTime,
+        vlan: Vlan,
         picks: impl Fn(&Client) -> bool,
     ) -> Option<(PortId, Client)> {
-        let found = self.all(now).find(|(_, client)| picks(client));
+        let found = self.all(now, vlan).find(|(_, client)| picks(client));
         found.map(|(id, client)| (id.clone(), client.clone()))
     }
 
@@ -152,8 +167,8 @@ impl Clients {
 
     /// Whether the port would have too many clients with this one.
     pub fn lacks_place(&self, net: &Net, id: &PortId, client: &Client) -> bool {
-        let known = || self.at(net.env.now, id);
-        !known().any(|known| known.is(client)) && known().count() >= limit(net, id)
+        let known = || self.at(net.env.now, id, client.vlan);
+        !known().any(|known| known.is(client)) && known().count() >= limit(net, id, client.vlan)
     }
 
     /// Records a client's request, unless its port has too many clients. A host that is one of them
@@ -162,9 +177,9 @@ impl Clients {
         let now = net.env.now;
         self.take(id, |known| known.until <= now);
         if self.lacks_place(net, id, &client) {
-            let macs: BTreeSet<_> = self.at(now, id).map(|known| known.mac).collect();
+            let macs: BTreeSet<_> = self.at(now, id, client.vlan).map(|known| known.mac).collect();
             if !macs.contains(&client.mac) {
-                let limit = limit(net, id);
+                let limit = limit(net, id, client.vlan);
                 let message = format!(
                     "ignored DHCP from {}: the port already has {limit} clients",
                     client.mac
@@ -173,7 +188,8 @@ impl Clients {
                 return None;
             }
             // A DUID cannot be left out, so the host's earlier ones give way.
-            self.take(id, |known| !client.is_v4() && !known.is_v4() && known.mac == client.mac);
+            let is_same_host = |known: &Client| known.own(known.mac) == client.own(client.mac);
+            self.take(id, |known| !client.is_v4() && !known.is_v4() && is_same_host(known));
         }
         client.until = net.env.after(PENDING);
         if let Some(earlier) = self.take(id, |known| known.is(&client)).pop() {
@@ -186,7 +202,8 @@ impl Clients {
 
     /// A client counts against its port for as long as it has a lease.
     pub fn keep(&mut self, env: &Env, id: &PortId, client: Client, held: Held, time: Duration) {
-        self.take(id, |other| other.lease.as_ref().is_some_and(|lease| lease.ip == held.ip));
+        let ip = client.own(held.ip);
+        self.take(id, |other| other.lease.as_ref().is_some_and(|it| other.own(it.ip) == ip));
         let until = env.after(time.max(PENDING));
         self.put(id, Client { until, offer: None, lease: Some(held), ..client });
     }

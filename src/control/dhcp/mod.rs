@@ -22,26 +22,25 @@ use self::clients::{Client, Clients, Held, Server};
 use crate::{
     config::{PortId, Trust},
     control::{
-        api::{Role, Severity},
-        bindings::{Address, Bindings, Change, Ending, Grounds, Source, Station, Table},
+        api::Severity,
+        bindings::{Address, Bindings, Change, Ending, Grounds, Ip, Mac, Source, Station, Table},
         bucket::Bucket,
         fabric::Then,
         net::Net,
-        ports::trusts,
         timers::Timers,
     },
     pipeline::{CONTROLLER_MAC, Reason},
-    wire::{Arp, MacAddr, Udp},
+    wire::{Arp, InVlan, MacAddr, Udp, Vlan},
 };
 
 #[derive(Default)]
 pub struct Dhcp {
     clients: Clients,
     /// Addresses that were found in use, and when each may be offered again.
-    in_use: BTreeMap<Ipv4Addr, SystemTime>,
+    in_use: BTreeMap<InVlan<Ipv4Addr>, SystemTime>,
     /// Addresses that are asked after before they are offered, and when each offer is due.
-    questions: BTreeMap<Ipv4Addr, conflicts::Question>,
-    timers: Timers<Ipv4Addr>,
+    questions: BTreeMap<InVlan<Ipv4Addr>, conflicts::Question>,
+    timers: Timers<InVlan<Ipv4Addr>>,
     /// How often each port's clients may be asked whether they are still there.
     roll_calls: BTreeMap<PortId, Bucket>,
 }
@@ -51,20 +50,25 @@ pub struct Dhcp {
 struct Reply {
     /// The port that it came in by, unless it is the built-in server's.
     from: Option<PortId>,
+    vlan: Vlan,
     frame: Vec<u8>,
 }
 
 impl Reply {
     /// A client behind the server's own port has had it already.
     fn deliver(self, net: &mut Net, to: &PortId) {
-        if self.from.as_ref() != Some(to) {
-            net.fabric.send(to, self.frame);
+        if self.from.as_ref() != Some(to) && net.ports.carries(&net.env, to, self.vlan) {
+            net.fabric.send_in(self.vlan, to, self.frame);
         }
     }
 
     fn deliver_once_written(self, net: &mut Net, to: &PortId) {
         if self.from.as_ref() != Some(to) {
-            net.fabric.once_written_to(&net.env, &to.switch, Then::Deliver(to.clone(), self.frame));
+            net.fabric.once_written_to(
+                &net.env,
+                &to.switch,
+                Then::Deliver(self.vlan.with(to.clone()), self.frame),
+            );
         }
     }
 }
@@ -86,22 +90,28 @@ impl Lease {
 
 impl Dhcp {
     /// Takes a DHCP message, or ARP for the built-in server.
-    pub fn serve(&mut self, net: &mut Net, bindings: &mut Bindings, id: &PortId, frame: &[u8]) {
-        if net.role(id) != Role::Edge {
+    pub fn serve(
+        &mut self,
+        net: &mut Net,
+        bindings: &mut Bindings,
+        (id, vlan): (&PortId, Vlan),
+        frame: &[u8],
+    ) {
+        if !net.is_edge_of(id, vlan) {
             return;
         }
         if let Some((header, arp)) = Arp::parse(frame) {
-            let server = net.env.config.dhcp.as_ref().map(|dhcp| dhcp.server);
+            let server = net.env.vlans.get(vlan).dhcp.as_ref().map(|dhcp| dhcp.server);
             if !arp.is_reply && server == Some(arp.target.1) {
                 let reply = Arp::reply((CONTROLLER_MAC, arp.target.1), arp.sender);
-                net.fabric.send(id, reply.emit(&header.answer(CONTROLLER_MAC)));
+                net.fabric.send_in(vlan, id, reply.emit(&header.answer(CONTROLLER_MAC)));
             }
         } else if let Some(udp) = Udp::parse(frame) {
-            let reply = || Reply { from: Some(id.clone()), frame: frame.to_vec() };
+            let reply = || Reply { from: Some(id.clone()), vlan, frame: frame.to_vec() };
             match (udp.dst.is_ipv4(), udp.dst.port()) {
-                (true, 67) => self.request_v4(net, bindings, id, &udp, frame),
+                (true, 67) => self.request_v4(net, bindings, (id, vlan), &udp, frame),
                 (true, 68) => self.reply_v4(net, bindings, reply(), &udp),
-                (false, 547) => self.request_v6(net, bindings, id, &udp, frame),
+                (false, 547) => self.request_v6(net, bindings, (id, vlan), &udp, frame),
                 (false, 546) => self.reply_v6(net, bindings, reply(), &udp),
                 _ => {}
             }
@@ -133,9 +143,9 @@ impl Dhcp {
         server: Option<Server>,
         reply: Reply,
     ) {
-        let mac = client.mac;
+        let (mac, vlan) = (client.mac, client.vlan);
         // A client behind a router is no host of ours. Its address belongs to that router's port.
-        let host = client.via.is_none().then_some(mac);
+        let host = client.via.is_none().then_some(vlan.with(mac));
         bindings.bring_hosts(net, id, Grounds::Sibling, Vec::from_iter(host));
         let station = Station { name: client.name.clone(), ..Station::new(id, Source::Dhcp) };
         let addresses = leases.iter().map(|lease| {
@@ -143,15 +153,15 @@ impl Dhcp {
                 expires: lease.time.map(|time| net.env.after(time)),
                 tags: client.tags.clone(),
                 client: client.is_v4().then(|| client.identity()),
-                ..Address::new(id, host, Source::Dhcp)
+                ..Address::new(id, host.map(|mac| *mac), Source::Dhcp)
             };
-            Change::GainIp(lease.ip, address)
+            Change::GainIp(vlan.with(lease.ip), address)
         });
         let changes =
             host.map(|mac| Change::GainMac(mac, station)).into_iter().chain(addresses).collect();
         let is_new =
-            |ip: &IpAddr| bindings.table().address(*ip).is_none_or(|it| it.source < Source::Dhcp);
-        let new: Vec<_> = leases.iter().map(|lease| lease.ip).filter(is_new).collect();
+            |ip: &Ip| bindings.table().address(*ip).is_none_or(|it| it.source < Source::Dhcp);
+        let new: Vec<_> = leases.iter().map(|lease| vlan.with(lease.ip)).filter(is_new).collect();
         if let Err(conflict) = bindings.decide(net, id, Grounds::Lease, changes) {
             let message = format!("withheld a lease from {mac}: {conflict}");
             net.env.tell(Severity::Alert, "lease_refused", id, message);
@@ -174,24 +184,23 @@ impl Dhcp {
 }
 
 /// The ports on which a client's message for `dst` may find a server.
-fn server_ports(net: &Net, hosts: &Table, client: &PortId, dst: MacAddr) -> Vec<PortId> {
+fn server_ports(net: &Net, hosts: &Table, client: &PortId, dst: Mac) -> Vec<PortId> {
     let is_checked = net.env.defences.enforced.has(Reason::RogueDhcp) && net.env.edge.enforce;
     let mut ports = match hosts.station(dst) {
-        _ if dst == CONTROLLER_MAC => Vec::new(),
+        _ if *dst == CONTROLLER_MAC => Vec::new(),
         Some(station) => vec![station.port.clone()],
-        None if is_checked => net.env.config.ports.keys().cloned().collect(),
+        None if is_checked => net.env.vlans.get(dst.vlan).ports.keys().cloned().collect(),
         None => net.ports.all(),
     };
-    ports.retain(|id| id != client && net.role(id) == Role::Edge);
-    ports.retain(|id| {
-        !net.enforces(id, Reason::RogueDhcp) || trusts(&net.env.config, id, Trust::Dhcp)
-    });
+    ports.retain(|id| id != client && net.is_edge_of(id, dst.vlan));
+    ports
+        .retain(|id| !net.enforces(id, Reason::RogueDhcp) || net.trusts(id, dst.vlan, Trust::Dhcp));
     ports
 }
 
 /// Whether a client may give this address up, to us and to its server.
 fn is_own(net: &Net, hosts: &Table, id: &PortId, client: &Client, ip: IpAddr) -> bool {
-    match hosts.address(ip) {
+    match hosts.address(client.own(ip)) {
         Some(_) if !net.env.defences.verify_moves => true,
         Some(address) if client.via.is_some() => address.is_held_by(&client.identity()),
         Some(address) => address.port == *id && address.mac == Some(client.mac),
@@ -206,6 +215,6 @@ fn refuse(net: &mut Net, id: &PortId, mac: MacAddr, did: &str, address: impl Dis
 }
 
 /// An address that is no lease stays as it is.
-fn end_lease(net: &mut Net, bindings: &mut Bindings, id: &PortId, ip: IpAddr, how: Ending) {
+fn end_lease(net: &mut Net, bindings: &mut Bindings, id: &PortId, ip: Ip, how: Ending) {
     bindings.decide_one(net, id, Grounds::LeaseEnded(how), Change::LoseIp(ip));
 }

@@ -33,8 +33,8 @@ impl Dhcp {
         id: &PortId,
         asker: &Client,
     ) {
-        let (hosts, now) = (bindings.table(), net.env.now);
-        let bound = |client: &Client| hosts.address(client.lease.as_ref()?.ip);
+        let (hosts, now, vlan) = (bindings.table(), net.env.now, asker.vlan);
+        let bound = |client: &Client| hosts.address(client.own(client.lease.as_ref()?.ip));
         let has_lost = |client: &Client| {
             client.lease.is_some() && bound(client).is_none_or(|it| it.port != *id)
         };
@@ -45,13 +45,14 @@ impl Dhcp {
             }
         }
         // Before the port is full, so that the next client need not ask twice.
-        let is_crowded = 4 * self.clients.at(now, id).count() >= 3 * limit(net, id);
+        let is_crowded = 4 * self.clients.at(now, id, vlan).count() >= 3 * limit(net, id, vlan);
         let roll_calls = self.roll_calls.entry(id.clone()).or_default();
         if is_crowded && !net.is_single_host(id) && roll_calls.has_token(ROLL_CALLS, now) {
-            let others = self.clients.at(now, id).filter(|it| it.via.is_none() && !it.is(asker));
+            let others =
+                self.clients.at(now, id, vlan).filter(|it| it.via.is_none() && !it.is(asker));
             let leases = others.filter_map(|client| client.lease.as_ref());
             let settled = leases.filter(|lease| net.env.since(lease.since) >= SETTLING);
-            let ips: Vec<_> = settled.map(|lease| lease.ip).collect();
+            let ips: Vec<_> = settled.map(|lease| vlan.with(lease.ip)).collect();
             if !ips.is_empty() {
                 roll_calls.spend(ROLL_CALLS, now);
                 bindings.doubt(net, ips);
@@ -79,5 +80,5 @@ fn release(net: &mut Net, client: &Client) {
     let header = Ethernet { dst: *dst, src: client.mac, tags: client.tags.clone() };
     let (src, dst) = ((*ip, 68).into(), (*id, 67).into());
     let frame = message.to_vec().ok().and_then(|it| Udp { header, src, dst, payload: &it }.emit());
-    frame.into_iter().for_each(|frame| net.fabric.send(port, frame));
+    frame.into_iter().for_each(|frame| net.fabric.send_in(client.vlan, port, frame));
 }

@@ -21,7 +21,7 @@ use crate::{
     config::{DhcpConfig, Pool, PortId},
     control::{
         api::Severity,
-        bindings::{Address, Bindings, Table},
+        bindings::{Address, Bindings, Mac, Source, Table},
         net::Net,
     },
     pipeline::CONTROLLER_MAC,
@@ -42,7 +42,7 @@ impl Dhcp {
         mut client: Client,
         request: Message,
     ) {
-        let Some(config) = net.env.config.dhcp.clone() else { return };
+        let Some(config) = net.env.vlans.get(client.vlan).dhcp.clone() else { return };
         let (hosts, wanted) = (bindings.table(), request.requested());
         let stock = self.stock(net.env.now, &config, hosts, (id, &client), request);
         let (kind, ip) = match kind(request) {
@@ -55,9 +55,9 @@ impl Dhcp {
                     return net.env.tell(Severity::Warning, "pool_exhausted", id, message);
                 };
                 let is_new = client.offer.replace(offer) != Some(offer)
-                    && hosts.address(offer.into()).is_none();
+                    && hosts.address(client.own(offer.into())).is_none();
                 self.clients.put(id, client.clone());
-                if is_new && client.via.is_none() && !config.fixed.contains_key(&client.mac) {
+                if is_new && client.via.is_none() && stock.fixed.is_none() {
                     return self.ask_before_offer(net, bindings, (id, client), offer, request);
                 }
                 (MessageType::Offer, offer)
@@ -66,7 +66,7 @@ impl Dhcp {
             // The lease may be another server's (RFC 2131 4.3.2).
             Some(MessageType::Request)
                 if client.chosen.is_some()
-                    || server_ports(net, hosts, id, MacAddr::BROADCAST).is_empty() =>
+                    || server_ports(net, hosts, id, client.own(MacAddr::BROADCAST)).is_empty() =>
             {
                 (MessageType::Nak, Ipv4Addr::UNSPECIFIED)
             }
@@ -77,14 +77,8 @@ impl Dhcp {
         let Some(message) = Message::parse(&payload) else { return };
         if let Some(frame) = frame(&config, &client, message) {
             let server = Some(Server { id: config.server, way: None });
-            self.conclude(
-                net,
-                bindings,
-                (id, client),
-                message,
-                server,
-                Reply { from: None, frame },
-            );
+            let reply = Reply { from: None, vlan: client.vlan, frame };
+            self.conclude(net, bindings, (id, client), message, server, reply);
         }
     }
 
@@ -96,11 +90,12 @@ impl Dhcp {
         (port, client): (&'a PortId, &Client),
         request: Message,
     ) -> Stock<'a> {
-        let others = self.clients.all(now).filter(|(_, other)| !other.is(client));
-        let in_use = self.in_use.iter().filter(|&(_, &until)| now < until);
+        let others = self.clients.all(now, client.vlan).filter(|(_, other)| !other.is(client));
+        let in_use =
+            self.in_use.iter().filter(|&(ip, &until)| now < until && ip.vlan == client.vlan);
         let withheld = (others.filter_map(|(_, other)| other.offer))
             .chain(config.fixed.values().copied())
-            .chain(in_use.map(|(&ip, _)| ip))
+            .chain(in_use.map(|(ip, _)| **ip))
             .collect();
         // A client behind a router is on the subnet of its relay, or of the address that it renews.
         let serves = |pool: &&Pool| match client.via {
@@ -110,12 +105,18 @@ impl Dhcp {
             Some(_) => pool.subnet.contains(&request.relay_ip),
             None => pool.switches.is_empty() || pool.switches.contains(&port.switch),
         };
+        let mac = client.own(client.mac);
+        let assigned =
+            hosts.ips_of(mac).into_iter().find_map(|ip| match (*ip, hosts.address(ip)?.source) {
+                (IpAddr::V4(ip), Source::Assigned) => Some(ip),
+                _ => None,
+            });
         Stock {
             pools: config.pools.iter().filter(serves).collect(),
-            fixed: config.fixed.get(&client.mac).copied(),
+            fixed: assigned.or(config.fixed.get(&client.mac).copied()),
             hosts,
             port,
-            mac: client.mac,
+            mac,
             identity: client.identity(),
             withheld,
         }
@@ -125,10 +126,11 @@ impl Dhcp {
 /// The addresses that one client may have.
 struct Stock<'a> {
     pools: Vec<&'a Pool>,
+    /// The one that the RADIUS server or the configuration gives it.
     fixed: Option<Ipv4Addr>,
     hosts: &'a Table,
     port: &'a PortId,
-    mac: MacAddr,
+    mac: Mac,
     identity: Vec<u8>,
     /// Offered to others, kept for others, or in use without a lease.
     withheld: BTreeSet<Ipv4Addr>,
@@ -138,11 +140,12 @@ impl Stock<'_> {
     fn has(&self, ip: Ipv4Addr) -> bool {
         let is_own = |at: &Address| {
             at.is_held_by(&self.identity)
-                || (self.fixed.is_some() && at.mac == Some(self.mac))
+                || (self.fixed.is_some() && at.mac == Some(*self.mac))
                 || (at.source.is_static() && at.mac.is_none() && at.port == *self.port)
         };
-        let is_free = !self.hosts.is_reserved_ip(ip.into())
-            && self.hosts.address(ip.into()).is_none_or(is_own);
+        let bound = self.mac.vlan.with(ip.into());
+        let is_free =
+            !self.hosts.is_reserved_ip(bound) && self.hosts.address(bound).is_none_or(is_own);
         let in_pool = |pool: &&Pool| (pool.first..=pool.last).contains(&ip);
         is_free
             && match self.fixed {
@@ -154,9 +157,12 @@ impl Stock<'_> {
     /// In the order of RFC 2131 4.3.1.
     fn choose(&self, offered: Option<Ipv4Addr>, wanted: Ipv4Addr) -> Option<Ipv4Addr> {
         let home = self.hosts.station(self.mac).map_or(self.port, |station| &station.port);
-        let held = self.hosts.ips_at(home, |_, at| at.is_held_by(&self.identity));
-        let held =
-            held.into_iter().filter_map(|ip| if let IpAddr::V4(ip) = ip { Some(ip) } else { None });
+        let held = self
+            .hosts
+            .ips_at(home, |ip, at| ip.vlan == self.mac.vlan && at.is_held_by(&self.identity));
+        let held = held
+            .into_iter()
+            .filter_map(|ip| if let IpAddr::V4(ip) = *ip { Some(ip) } else { None });
         (self.fixed.into_iter().chain(held).chain(offered).chain([wanted]))
             .chain(self.pools.iter().flat_map(|pool| pool.first..=pool.last))
             .find(|&ip| self.has(ip))

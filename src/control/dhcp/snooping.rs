@@ -13,11 +13,10 @@ use crate::{
         api::Severity,
         bindings::{Bindings, Ending, Table},
         net::Net,
-        ports::trusts,
     },
     pipeline::{CONTROLLER_MAC, Reason},
     wire::{
-        MacAddr, Udp,
+        MacAddr, Udp, Vlan,
         dhcp::{HOST_NAME, LEASE_TIME, MESSAGE_TYPE, Message, SERVER_ID},
     },
 };
@@ -35,15 +34,20 @@ fn parse(payload: &[u8], is_reply: bool) -> Option<Message<'_>> {
 
 /// What a request names that belongs to another port, if anything. The switch has checked only the
 /// frame's source where a port has several hosts, since one may ask for another, as for a macvlan.
-fn foreign_address(net: &Net, hosts: &Table, id: &PortId, message: Message) -> Option<String> {
+fn foreign_address(
+    net: &Net,
+    hosts: &Table,
+    (id, vlan): (&PortId, Vlan),
+    message: Message,
+) -> Option<String> {
     let is_foreign = |port: &PortId| port != id && !net.env.edge.are_siblings(port, id);
-    let (mac, ip) = (message.client_mac, message.client_ip);
+    let (mac, ip) = (vlan.with(message.client_mac), vlan.with(message.client_ip.into()));
     if !mac.is_station()
         || hosts.station(mac).map_or(hosts.is_reserved_mac(mac), |it| is_foreign(&it.port))
     {
         return Some(mac.to_string());
     }
-    hosts.address(ip.into()).is_some_and(|it| is_foreign(&it.port)).then(|| ip.to_string())
+    hosts.address(ip).is_some_and(|it| is_foreign(&it.port)).then(|| ip.to_string())
 }
 
 impl Dhcp {
@@ -67,7 +71,7 @@ impl Dhcp {
                 Some("its port has too many clients".into())
             }
             [_] => {
-                let (port, rival) = self.clients.find(net.env.now, is_rival)?;
+                let (port, rival) = self.clients.find(net.env.now, client.vlan, is_rival)?;
                 Some(format!("{} uses it at {port}", rival.mac))
             }
             _ => Some("there are several".into()),
@@ -80,15 +84,19 @@ impl Dhcp {
         &self,
         net: &mut Net,
         hosts: &Table,
-        id: &PortId,
+        (id, vlan): (&PortId, Vlan),
         udp: &Udp,
         message: Message,
     ) -> Option<(PortId, Option<MacAddr>)> {
         let mac = message.client_mac;
         let is_routed = udp.header.dst == CONTROLLER_MAC && mac != udp.header.src;
-        if is_routed && trusts(&net.env.config, id, Trust::Dhcp) {
-            let direct = || self.clients.find(net.env.now, |it| it.mac == mac && it.via.is_none());
-            let home = hosts.station(mac).map(|it| it.port.clone()).or_else(|| Some(direct()?.0));
+        if is_routed && net.trusts(id, vlan, Trust::Dhcp) {
+            let direct =
+                || self.clients.find(net.env.now, vlan, |it| it.mac == mac && it.via.is_none());
+            let home = hosts
+                .station(vlan.with(mac))
+                .map(|it| it.port.clone())
+                .or_else(|| Some(direct()?.0));
             return match home {
                 None => Some((id.clone(), Some(udp.header.src))),
                 // We have had the broadcast itself.
@@ -96,7 +104,7 @@ impl Dhcp {
                 Some(home) => Some((home, None)),
             };
         }
-        let foreign = foreign_address(net, hosts, id, message);
+        let foreign = foreign_address(net, hosts, (id, vlan), message);
         match foreign.filter(|_| net.enforces(id, Reason::DhcpClient)) {
             Some(address) => refuse(net, id, udp.header.src, "asked in the name of", address),
             None => return Some((id.clone(), None)),
@@ -108,12 +116,14 @@ impl Dhcp {
         &mut self,
         net: &mut Net,
         bindings: &mut Bindings,
-        id: &PortId,
+        (id, vlan): (&PortId, Vlan),
         udp: &Udp,
         frame: &[u8],
     ) {
         let Some(message) = parse(udp.payload, false) else { return };
-        let Some((id, via)) = &self.locate(net, bindings.table(), id, udp, message) else { return };
+        let Some((id, via)) = &self.locate(net, bindings.table(), (id, vlan), udp, message) else {
+            return;
+        };
         let (mac, ids, name) =
             (message.client_mac, message.client_ids(), message.option(HOST_NAME));
         let mut client = Client {
@@ -122,7 +132,7 @@ impl Dhcp {
             name: (!name.is_empty())
                 .then(|| String::from_utf8_lossy(&name).chars().take(64).collect()),
             chosen: message.word(SERVER_ID),
-            ..Client::new(&udp.header, Version::V4, &ids.concat(), message.transaction)
+            ..Client::new(vlan, &udp.header, Version::V4, &ids.concat(), message.transaction)
         };
         self.make_room(net, bindings, id, &client);
         // Refusing the request would let whoever uses an ID first lock its owner out. Without the
@@ -148,7 +158,7 @@ impl Dhcp {
                 return refuse(net, id, mac, "gave up", ip);
             }
             net.env.tell(Severity::Info, "lease_released", id, format!("{mac} gave up {ip}"));
-            end_lease(net, bindings, id, ip.into(), how);
+            end_lease(net, bindings, id, vlan.with(ip.into()), how);
             self.clients.take(id, |known| known.is(&client));
             if how == Ending::Withdrawn {
                 self.set_aside(&net.env, id, client, ip);
@@ -156,8 +166,8 @@ impl Dhcp {
         } else {
             self.answer(net, bindings, id, client, message);
         }
-        for server in server_ports(net, bindings.table(), id, udp.header.dst) {
-            net.fabric.send(&server, frame.clone());
+        for server in server_ports(net, bindings.table(), id, vlan.with(udp.header.dst)) {
+            net.fabric.send_in(vlan, &server, frame.clone());
         }
     }
 
@@ -169,14 +179,17 @@ impl Dhcp {
         udp: &Udp,
     ) {
         let Some(message) = parse(udp.payload, true) else { return };
-        let (mac, hosts) = (message.client_mac, bindings.table());
+        let (mac, vlan, hosts) = (message.client_mac, reply.vlan, bindings.table());
         let asked =
             |it: &Client| it.is_v4() && (it.mac, it.transaction) == (mac, message.transaction);
-        let client = self.clients.find(net.env.now, asked);
-        let home = client.as_ref().map(|(id, _)| id).or(hosts.station(mac).map(|it| &it.port));
+        let client = self.clients.find(net.env.now, vlan, asked);
+        let home =
+            client.as_ref().map(|(id, _)| id).or(hosts.station(vlan.with(mac)).map(|it| &it.port));
         // One for a router is on its way to the client, and is seen again if that is one of ours.
-        let router =
-            hosts.station(udp.header.dst).map(|it| &it.port).filter(|&at| Some(at) != home);
+        let router = hosts
+            .station(vlan.with(udp.header.dst))
+            .map(|it| &it.port)
+            .filter(|&at| Some(at) != home);
         match (router, client.clone()) {
             (None, Some((id, client))) => {
                 let sender =
@@ -213,9 +226,9 @@ impl Dhcp {
                     return;
                 }
                 let identity = client.identity();
-                for ip in
-                    bindings.table().ips_at(id, |ip, at| ip.is_ipv4() && at.is_held_by(&identity))
-                {
+                for ip in bindings.table().ips_at(id, |ip, at| {
+                    ip.is_ipv4() && ip.vlan == client.vlan && at.is_held_by(&identity)
+                }) {
                     end_lease(net, bindings, id, ip, Ending::Withdrawn);
                 }
             }

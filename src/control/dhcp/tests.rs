@@ -25,7 +25,7 @@ fn at_server(yaml: &str, requests: &[(&str, MacAddr, &[u8])]) -> Vec<Vec<u8>> {
     let (mut dhcp, mut bindings) = (Dhcp::default(), Bindings::default());
     let mut seen = Vec::new();
     for &(at, client, id) in requests {
-        dhcp.serve(&mut net, &mut bindings, &port(at), &discover(client, id));
+        dhcp.serve(&mut net, &mut bindings, (&port(at), Vlan::NONE), &discover(client, id));
         let sent = settle(&mut net).pop();
         let id = |payload| wire::dhcp::Message::parse(payload).unwrap().client_ids().concat();
         seen.extend(sent.as_ref().map(|frame| id(Udp::parse(frame).unwrap().payload)));

@@ -18,7 +18,7 @@ use crate::{
         bindings::{Bindings, Ending, Table},
         net::Net,
     },
-    wire::{Ethernet, Udp, nd::Neighbour},
+    wire::{Ethernet, Udp, Vlan, nd::Neighbour},
 };
 
 /// Options nest, and the decoder recurses, so its input is kept short.
@@ -53,15 +53,21 @@ fn introduce(
     hosts: &Table,
     client: &Ethernet,
     link_local: Ipv6Addr,
-    server: &PortId,
+    (server, vlan): (&PortId, Vlan),
 ) {
-    let targets = hosts.addresses_at(server).filter_map(|(ip, address)| match ip {
-        IpAddr::V6(ip) if ip.is_unicast_link_local() => Some((ip, address.mac?)),
+    let targets = hosts.addresses_at(server).filter_map(|(ip, address)| match *ip {
+        IpAddr::V6(own) if own.is_unicast_link_local() && ip.vlan == vlan => {
+            Some((own, address.mac?))
+        }
         _ => None,
     });
     for (target, dst) in targets.take(4) {
         let header = Ethernet { dst, ..client.clone() };
-        net.fabric.send(server, Neighbour::solicit((client.src, link_local), target).emit(&header));
+        net.fabric.send_in(
+            vlan,
+            server,
+            Neighbour::solicit((client.src, link_local), target).emit(&header),
+        );
     }
 }
 
@@ -70,7 +76,7 @@ impl Dhcp {
         &mut self,
         net: &mut Net,
         bindings: &mut Bindings,
-        id: &PortId,
+        (id, vlan): (&PortId, Vlan),
         udp: &Udp,
         frame: &[u8],
     ) {
@@ -94,25 +100,26 @@ impl Dhcp {
             _ => &[],
         };
         let version = Version::V6 { link_local, wish };
-        let client = Client::new(&udp.header, version, duid, message.xid_num());
+        let client = Client::new(vlan, &udp.header, version, duid, message.xid_num());
         self.make_room(net, bindings, id, &client);
         let Some(client) = self.clients.admit(net, id, client) else { return };
 
         if let Some(how) = ending {
             let hosts = bindings.table();
             let given_up = addresses(&message).into_iter().map(|(ip, _)| IpAddr::from(ip));
-            let bound: Vec<_> = given_up.filter(|&ip| hosts.address(ip).is_some()).collect();
+            let bound: Vec<_> =
+                given_up.filter(|&ip| hosts.address(vlan.with(ip)).is_some()).collect();
             if let Some(&ip) = bound.iter().find(|&&ip| !is_own(net, hosts, id, &client, ip)) {
                 return refuse(net, id, client.mac, "gave up", ip);
             }
-            bound.into_iter().for_each(|ip| end_lease(net, bindings, id, ip, how));
+            bound.into_iter().for_each(|ip| end_lease(net, bindings, id, vlan.with(ip), how));
         }
         let hosts = bindings.table();
-        for server in server_ports(net, hosts, id, udp.header.dst) {
-            if hosts.address(link_local.into()).is_none() {
-                introduce(net, hosts, &udp.header, link_local, &server);
+        for server in server_ports(net, hosts, id, vlan.with(udp.header.dst)) {
+            if hosts.address(vlan.with(link_local.into())).is_none() {
+                introduce(net, hosts, &udp.header, link_local, (&server, vlan));
             }
-            net.fabric.send(&server, frame.to_vec());
+            net.fabric.send_in(vlan, &server, frame.to_vec());
         }
     }
 
@@ -128,9 +135,9 @@ impl Dhcp {
             !client.is_v4()
                 && (client.mac, client.transaction) == (udp.header.dst, message.xid_num())
         };
-        let Some((id, client)) = self.clients.find(net.env.now, asked) else {
+        let Some((id, client)) = self.clients.find(net.env.now, reply.vlan, asked) else {
             // It answers no request that we have seen, and binds nothing.
-            let station = bindings.table().station(udp.header.dst);
+            let station = bindings.table().station(reply.vlan.with(udp.header.dst));
             return station.into_iter().for_each(|it| reply.clone().deliver(net, &it.port));
         };
         let (MessageType::Reply, Version::V6 { link_local, wish }) =
@@ -157,7 +164,7 @@ impl Dhcp {
             lifetimes.into_iter().partition(|&(_, time)| time == 0);
         for (ip, _) in ended {
             if is_own(net, bindings.table(), &id, &client, ip.into()) {
-                end_lease(net, bindings, &id, ip.into(), Ending::Withdrawn);
+                end_lease(net, bindings, &id, client.own(ip.into()), Ending::Withdrawn);
             }
         }
         let Some(longest) = granted.iter().map(|&(_, seconds)| seconds).max() else {

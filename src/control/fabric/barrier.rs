@@ -10,7 +10,7 @@ use crate::{
     config::{PortId, SwitchName},
     control::env::Env,
     pipeline,
-    wire::MacAddr,
+    wire::{InVlan, MacAddr, Vlan},
 };
 
 /// How long a slow switch may hold up what concerns another.
@@ -21,9 +21,9 @@ const LIMIT: Duration = Duration::from_secs(8);
 pub enum Then {
     /// An operator's request.
     Confirm(u64),
-    Deliver(PortId, Vec<u8>),
-    Announce(MacAddr),
-    FloodFresh(Vec<Vec<u8>>),
+    Deliver(InVlan<PortId>, Vec<u8>),
+    Announce(InVlan<MacAddr>),
+    FloodFresh(Vlan, Vec<Vec<u8>>),
 }
 
 pub struct Barrier {
@@ -79,14 +79,17 @@ impl Fabric {
     fn release(&mut self, then: Then, late: Option<SwitchName>) {
         match then {
             Then::Confirm(request) => self.news.push_back(News::Confirmed { request, late }),
-            Then::Deliver(port, frame) if late.is_none() => self.send(&port, frame),
+            Then::Deliver(port, frame) if late.is_none() => self.send_in(port.vlan, &port, frame),
             // The client asks again.
             Then::Deliver(..) => {}
             Then::Announce(mac) => self.news.push_back(News::Announced(mac)),
-            Then::FloodFresh(frames) => {
+            Then::FloodFresh(vlan, frames) => {
                 for switch in self.names() {
                     for frame in &frames {
-                        self.packet_out(&switch, pipeline::flood_fresh(frame.clone()));
+                        self.packet_out(
+                            &switch,
+                            pipeline::flood_fresh_in_vlan(vlan, frame.clone()),
+                        );
                     }
                 }
             }

@@ -15,8 +15,6 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use sha2::{Digest, Sha256};
-
 pub use self::{barrier::Then, channel::Purpose, mirror::Held, sync::Reading};
 use crate::{
     config::{PortId, PortNo, SwitchName},
@@ -29,7 +27,7 @@ use crate::{
     },
     p4rt::v1::PacketOut,
     pipeline::{self, Entry, tables},
-    wire::MacAddr,
+    wire::{InVlan, MacAddr, Vlan},
 };
 
 /// How long to wait for all switches before writing to any, when none was connected.
@@ -37,8 +35,7 @@ const GATHERING: Duration = Duration::from_millis(1500);
 
 /// A switch's own MAC, which is its chassis ID: locally administered, and fixed by its name.
 pub fn chassis(name: &SwitchName) -> MacAddr {
-    let digest = Sha256::digest(name.as_str());
-    MacAddr([0x0e, digest[0], digest[1], digest[2], digest[3], digest[4]])
+    name.mac()
 }
 
 /// What the other owners need to hear.
@@ -51,7 +48,7 @@ pub enum News {
     /// An operator's change is in the switches, or else `late` has not taken it in time.
     Confirmed { request: u64, late: Option<SwitchName> },
     /// Every switch knows this host.
-    Announced(MacAddr),
+    Announced(InVlan<MacAddr>),
 }
 
 #[derive(Default)]
@@ -216,6 +213,11 @@ impl Fabric {
     /// Sends a frame from a port, unchecked.
     pub fn send(&mut self, port: &PortId, frame: Vec<u8>) {
         self.packet_out(&port.switch, pipeline::send(port.number, frame));
+    }
+
+    /// As [`send`](Self::send), if the port is in this VLAN, and with the tag that it has there.
+    pub fn send_in(&mut self, vlan: Vlan, port: &PortId, frame: Vec<u8>) {
+        self.packet_out(&port.switch, pipeline::send_in_vlan(vlan, port.number, frame));
     }
 
     pub fn connected(&mut self, env: &Env, name: &SwitchName) {

@@ -4,6 +4,7 @@
 
 mod observed;
 mod suggest;
+mod survey;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -17,13 +18,13 @@ use crate::{
     config::{Mode, PortId},
     control::{
         api::{Refusal, Role},
-        bindings::Table as Hosts,
+        bindings::{Mac, Table as Hosts},
         bucket::{Bucket, Rate},
         net::Net,
         timers::Timers,
     },
     pipeline::{Cause, DropReason, Report, p4::LET_PASS},
-    wire::MacAddr,
+    wire::{InVlan, Vlan},
 };
 
 const OBSERVED_RECORD: &str = "observed";
@@ -34,12 +35,12 @@ const NEW_STRAYS: Rate = Rate { burst: 64, period: Duration::from_secs(1) };
 
 #[derive(Default)]
 pub struct Monitor {
-    observed: BTreeMap<PortId, Observed>,
+    observed: BTreeMap<InVlan<PortId>, Observed>,
     /// MACs that a monitored port sends from and does not own.
-    strays: BTreeMap<MacAddr, PortId>,
+    strays: BTreeMap<Mac, PortId>,
     allowances: BTreeMap<PortId, Bucket>,
-    moved: BTreeSet<MacAddr>,
-    timers: Timers<MacAddr>,
+    moved: BTreeSet<Mac>,
+    timers: Timers<Mac>,
 }
 
 impl Monitor {
@@ -55,8 +56,9 @@ impl Monitor {
 
     pub fn forget_port(&mut self, net: &mut Net, id: &PortId) {
         self.forget_strays(|port| port == id);
-        self.observed.remove(id);
-        net.env.store.save(OBSERVED_RECORD, id, None::<Observed>);
+        for (seat, _) in self.observed.extract_if(.., |seat, _| **seat == *id) {
+            net.env.store.save(OBSERVED_RECORD, &seat, None::<Observed>);
+        }
     }
 
     fn forget_strays(&mut self, at: impl Fn(&PortId) -> bool) {
@@ -68,7 +70,7 @@ impl Monitor {
         net: &mut Net,
         hosts: &Hosts,
         id: &PortId,
-        report: &Report,
+        (report, vlan): (&Report, Vlan),
         frame: &[u8],
     ) {
         let failed = match report.cause {
@@ -79,23 +81,21 @@ impl Monitor {
             Cause::Learn | Cause::Service => None,
             _ => return,
         };
-        let observed = self.observed.entry(id.clone()).or_default();
+        let seat = vlan.with(id.clone());
+        let observed = self.observed.entry(seat.clone()).or_default();
         let before = observed.clone();
         observed.note(frame, failed, net.mode(id) == Mode::MultiHost);
         if *observed != before {
-            net.env.store.save(OBSERVED_RECORD, id, Some(&*observed));
+            net.env.store.save(OBSERVED_RECORD, &seat, Some(&*observed));
         }
-        let is_own = hosts.station(report.mac).is_some_and(|station| station.port == *id);
-        if failed.is_some()
-            && !is_own
-            && report.mac.is_station()
-            && !hosts.is_reserved_mac(report.mac)
-        {
-            self.note_stray(net, id, report.mac);
+        let mac = vlan.with(report.mac);
+        let is_own = hosts.station(mac).is_some_and(|station| station.port == *id);
+        if failed.is_some() && !is_own && mac.is_station() && !hosts.is_reserved_mac(mac) {
+            self.note_stray(net, id, mac);
         }
     }
 
-    fn note_stray(&mut self, net: &Net, id: &PortId, mac: MacAddr) {
+    fn note_stray(&mut self, net: &Net, id: &PortId, mac: Mac) {
         if self.strays.get(&mac) != Some(id) {
             let allowance = self.allowances.entry(id.clone()).or_default();
             if !allowance.has_token(NEW_STRAYS, net.env.now) {
@@ -108,16 +108,16 @@ impl Monitor {
         self.timers.set(mac, net.env.after(STRAY_TIME));
     }
 
-    pub fn strays(&self) -> impl Iterator<Item = MacAddr> {
+    pub fn strays(&self) -> impl Iterator<Item = Mac> {
         self.strays.keys().copied()
     }
 
-    pub fn stray_port(&self, mac: MacAddr) -> Option<&PortId> {
+    pub fn stray_port(&self, mac: Mac) -> Option<&PortId> {
         self.strays.get(&mac)
     }
 
     /// The MACs whose routes are to be derived again.
-    pub fn take_moved(&mut self) -> BTreeSet<MacAddr> {
+    pub fn take_moved(&mut self) -> BTreeSet<Mac> {
         mem::take(&mut self.moved)
     }
 

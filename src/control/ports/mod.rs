@@ -1,6 +1,7 @@
 //! Each port's status, mode, history and penalties. Its role is derived from those and from the
 //! state of its link, and is never assigned.
 
+mod admission;
 mod penalty;
 mod program;
 #[cfg(test)]
@@ -14,14 +15,16 @@ use std::{
 
 use serde::{Deserialize, Serialize};
 
+pub use self::{admission::Admission, program::Bound};
 use crate::{
-    config::{Config, Mode, Penalty, PortId, PortNo, SwitchName, Trust},
+    config::{Config, Mode, Penalty, PortId, PortNo, SwitchName},
     control::{
         api::{Refusal, Role, Severity},
         env::Env,
         timers::Timers,
     },
-    pipeline::DropReason,
+    pipeline::{DropReason, Slot},
+    wire::MacAddr,
 };
 
 const PORT_RECORD: &str = "port";
@@ -58,6 +61,8 @@ pub struct Ports {
     /// Ports and flood groups whose entries are to be derived again.
     stale: BTreeSet<PortId>,
     stale_floods: BTreeSet<SwitchName>,
+    /// Each port's rows for its VLANs and its authorised hosts.
+    admission_slots: BTreeMap<PortId, BTreeSet<Slot>>,
     /// The ends of penalties.
     timers: Timers<PortId>,
     news: VecDeque<News>,
@@ -100,6 +105,8 @@ struct Port {
     /// The system name in another vendor's LLDP.
     neighbour: Option<String>,
     drops: BTreeMap<DropReason, u64>,
+    /// With `auth`, the only hosts that may use it.
+    admitted: BTreeMap<MacAddr, Admission>,
     programmed: program::Programmed,
 }
 
@@ -204,6 +211,8 @@ impl Ports {
             env.defences.penalty == Penalty::Block && self.penalised_until(env, id).is_some();
         match port.attachment {
             _ if port.settings.blocked || is_penalised => Role::Blocked,
+            // Whatever discovery makes of it, a port that authenticates never skips its checks.
+            _ if env.edge.authenticates(id) && !port.looped => Role::Edge,
             Attachment::Verified { .. } => Role::Link,
             Attachment::Closed => Role::Vetting,
             // A port in the cabling plan never takes a host.
@@ -227,6 +236,8 @@ impl Ports {
             .unwrap_or(match env.config.mode {
                 // A group's hosts use one another's ports, so one lock a port would not do.
                 Mode::Open if env.edge.group_of(id).is_some() => Mode::MultiHost,
+                // Nor would it on a trunk, whose host has an address in each VLAN.
+                Mode::Open if env.vlans.is_trunk(id) => Mode::MultiHost,
                 mode => mode,
             })
     }
@@ -288,9 +299,9 @@ impl Ports {
         self.settings(id).is_some_and(|settings| settings.history)
     }
 
-    /// Whether its history keeps the port from becoming a link (rule 6).
+    /// Whether its history (rule 6) or its `auth` keeps the port from becoming a link.
     pub fn is_barred_from_links(&self, env: &Env, id: &PortId) -> bool {
-        env.defences.port_history() && self.has_had_host(id)
+        (env.defences.port_history() && self.has_had_host(id)) || env.edge.authenticates(id)
     }
 
     pub fn note_host(&mut self, id: &PortId) {
@@ -398,9 +409,4 @@ impl Ports {
             self.lift_penalty(env, &id);
         }
     }
-}
-
-/// Whether the configuration lets a port offer a service.
-pub fn trusts(config: &Config, id: &PortId, trust: Trust) -> bool {
-    config.ports.get(id).is_some_and(|declared| declared.trust.contains(&trust))
 }

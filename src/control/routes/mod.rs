@@ -13,16 +13,15 @@ use crate::{
     config::{PortId, SwitchName},
     control::{
         api::Role,
-        bindings::Bindings,
+        bindings::{Bindings, Mac},
         links::{LinkId, Table as Links},
         monitor::Monitor,
         net::Net,
     },
     pipeline::{
         CONTROLLER_MAC, Entry,
-        tables::{self, Place},
+        tables::{Place, scoped},
     },
-    wire::MacAddr,
 };
 
 #[derive(Default)]
@@ -44,7 +43,7 @@ pub struct Hosts<'a> {
 
 impl<'a> Hosts<'a> {
     /// `None` has its frames flooded. That also reaches a MAC that is in use at two ports.
-    fn port_of(self, mac: MacAddr) -> Option<&'a PortId> {
+    fn port_of(self, mac: Mac) -> Option<&'a PortId> {
         match (self.bindings.table().station(mac), self.monitor.stray_port(mac)) {
             (Some(station), Some(stray)) if station.port != *stray => None,
             (station, stray) => station.map(|station| &station.port).or(stray),
@@ -113,18 +112,17 @@ impl Routes {
         changes.map(|(cable, on_tree)| (cable.id, on_tree)).collect()
     }
 
-    /// Derives every switch's route to these MACs, and whether their floods may leave by any port.
-    pub fn reroute(&mut self, net: &mut Net, hosts: Hosts, macs: BTreeSet<MacAddr>) {
+    /// Derives every switch's route to these MACs, and lets the floods of strays leave by any port.
+    pub fn reroute(&mut self, net: &mut Net, hosts: Hosts, macs: BTreeSet<Mac>) {
         for mac in macs {
             let home = hosts.port_of(mac).map(|port| &port.switch);
-            let announced =
-                hosts.bindings.is_announced(mac) || hosts.monitor.stray_port(mac).is_some();
+            let is_stray = hosts.monitor.stray_port(mac).is_some();
             if let Some(home) = home.filter(|home| !self.paths.is_planned(home)) {
                 self.paths.plan(home);
             }
             for name in net.fabric.names() {
                 let route = self.route(net, hosts, mac, &name);
-                net.fabric.intend(&name, [route, tables::announced(mac, announced)]);
+                net.fabric.intend(&name, [route, scoped::announced(mac, is_stray)]);
             }
         }
     }
@@ -140,15 +138,21 @@ impl Routes {
         grows
     }
 
-    fn route(&self, net: &Net, hosts: Hosts, mac: MacAddr, from: &SwitchName) -> Entry {
+    fn route(&self, net: &Net, hosts: Hosts, mac: Mac, from: &SwitchName) -> Entry {
         let out = match hosts.port_of(mac) {
-            None => (mac == CONTROLLER_MAC).then_some(Place::Elsewhere),
+            None => {
+                // Nor are the frames for a host that is away flooded to all the others.
+                let is_kept = hosts.bindings.table().reservations().contains_key(&mac);
+                (*mac == CONTROLLER_MAC || is_kept).then_some(Place::Elsewhere)
+            }
             Some(home) if home.switch != *from => {
                 Some(self.paths.next_hop(from, &home.switch).map_or(Place::Elsewhere, Place::Port))
             }
-            Some(home) if net.role(home) == Role::Edge => Some(Place::Port(home.number)),
+            Some(home) if net.role(home) == Role::Edge && net.ports.admits(&net.env, home, mac) => {
+                Some(Place::Port(home.number))
+            }
             Some(_) => Some(Place::Elsewhere),
         };
-        tables::route(mac, out)
+        scoped::route(mac, out)
     }
 }

@@ -8,6 +8,7 @@ mod links;
 mod relays;
 mod splices;
 mod stage;
+mod vlans;
 
 use anyhow::Result;
 use serde::Serialize;
@@ -42,6 +43,8 @@ enum Needs {
     Dhcp,
     /// Those, on a real kernel.
     Kernel,
+    /// The attacker on an access port, and a host in another VLAN.
+    Vlans,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -59,6 +62,7 @@ enum Caveat {
 pub fn all() -> impl Iterator<Item = &'static Attack> {
     hosts::ATTACKS
         .iter()
+        .chain(vlans::ATTACKS)
         .chain(dhcp::ATTACKS)
         .chain(links::ATTACKS)
         .chain(relays::ATTACKS)

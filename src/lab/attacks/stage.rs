@@ -10,7 +10,7 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 use serde::Serialize;
 
-use super::{Attack, Needs, Run};
+use super::{Attack, Needs, Run, vlans::Border};
 use crate::{
     config::{Mode, PortId, Profile},
     control::api::{
@@ -68,6 +68,7 @@ pub struct Stage<'a> {
     pub attacker: Actor,
     /// The attacker's hosts on fresh ports.
     spares: Vec<Host>,
+    pub(super) border: Option<Border>,
 
     /// The network as it was found.
     found: Status,
@@ -90,6 +91,7 @@ impl<'a> Stage<'a> {
         let spares = hosts.iter().filter(|host| host.ips.is_empty()).take(2).cloned().collect();
         let Response::Status(found) = net.request(Request::Status)? else { bail!("no status") };
         let Response::Hosts(mut bindings) = net.request(Request::Hosts)? else { bail!("no hosts") };
+        let border = Border::find(attacker, &actors, &net.describe_ports()?);
         let mut stage = Self {
             net,
             namespaces: None,
@@ -97,6 +99,7 @@ impl<'a> Stage<'a> {
             peer: peer.clone(),
             attacker: attacker.clone(),
             spares,
+            border,
             found,
             modes: Vec::new(),
             bindings: Vec::new(),
@@ -141,6 +144,7 @@ impl<'a> Stage<'a> {
             Needs::Dhcp if self.net.topology().config.dhcp.is_none() => {
                 Some("the built-in DHCP server")
             }
+            Needs::Vlans if self.border.is_none() => Some("a host in another VLAN"),
             Needs::Kernel if self.namespaces.is_none() => Some("a testbed in namespaces"),
             _ => None,
         }
@@ -148,7 +152,9 @@ impl<'a> Stage<'a> {
 
     pub fn run(&mut self, attack: &Attack, profile: Profile) -> Result<Run> {
         if let Some(lack) = self.lacks(attack) {
-            bail!("{} needs {lack}\n  help: use `--topo paper`", attack.name);
+            let topology =
+                if attack.needs == Needs::Vlans { "testbed/vlans.yaml" } else { "paper" };
+            bail!("{} needs {lack}\n  help: use `--topo {topology}`", attack.name);
         }
         self.reset(profile)?;
         self.drops = self.drop_counts()?;

@@ -24,12 +24,12 @@ use self::{
 use crate::{
     config::{
         CPU_PORT, Config, EdgeConfig, Mode, PortId, Settings, SwitchConfig, SwitchName, Trust,
-        keywords,
+        Vlans, keywords,
     },
     control::{self, Suggestion, api::Request},
     pipeline::{self, Cause, DropReason, Reason, Report},
     testbed::{Host, Memory, Network, Topology, memory::Options},
-    wire::{MacAddr, ethernet},
+    wire::{Ethernet, MacAddr, Vlan, ethernet},
 };
 
 /// Longer silences are cut to this.
@@ -77,6 +77,9 @@ pub struct Replay {
     settings: Settings,
     drops: BTreeMap<(PortId, DropReason), u64>,
     skipped: BTreeMap<String, u64>,
+    vlans: Vlans,
+    /// That of the last frame.
+    vlan: Option<Vlan>,
     frames: u64,
     last_time: Option<Duration>,
 }
@@ -138,22 +141,50 @@ impl Replay {
         }
         seating.open = free.take(senders.len().max(1)).map(|port| (port, None)).collect();
 
-        let mut ports = named;
+        let mut ports = named.clone();
         ports.extend(
             seating.fixed.values().chain(seating.open.iter().map(|(port, _)| port)).cloned(),
         );
-        let settings = Settings::new(config.clone(), edge.clone());
+        // Nothing says which VLANs a sender that has no port may use, so it may use them all.
+        let vlans = Vlans::new(&config, &edge);
+        for id in ports.difference(&named).filter(|_| vlans.are_in_use()) {
+            let port = edge.ports.entry(id.clone()).or_default();
+            (port.vlan, port.vlans) = (Some(Vlan::DEFAULT), vlans.iter().map(|it| it.0).collect());
+            config.ports.entry(id.clone()).or_default().mode.get_or_insert(config.mode);
+        }
+        let (settings, vlans) =
+            (Settings::new(config.clone(), edge.clone()), Vlans::new(&config, &edge));
+        // A capture cannot answer a RADIUS server's challenges.
+        edge.ports.values_mut().for_each(|port| port.auth.clear());
+        edge.switches.values_mut().for_each(|(_, port)| port.auth.clear());
         // A host that sends nothing in the capture is unknown, so all frames for it are floods.
         edge.storm = 0;
-        let mut net = Memory::with_edge(topology(config, ports)?, edge, Options::default())?;
+        let topology = topology(config, &mut edge, ports)?;
+        let mut net = Memory::with_edge(topology, edge, Options::default())?;
         net.settle()?;
         let (capture, drops, skipped) = (Capture::open(path)?, BTreeMap::new(), BTreeMap::new());
-        Ok(Self { capture, net, seating, settings, drops, skipped, frames: 0, last_time: None })
+        Ok(Self {
+            capture,
+            net,
+            seating,
+            settings,
+            drops,
+            skipped,
+            vlans,
+            vlan: None,
+            frames: 0,
+            last_time: None,
+        })
     }
 
     /// How many frames so far could not be replayed, by cause.
     pub fn skipped(&self) -> &BTreeMap<String, u64> {
         &self.skipped
+    }
+
+    /// The VLAN of the last frame: its tag's, or else that of its port.
+    pub fn vlan(&self) -> Option<Vlan> {
+        self.vlan
     }
 
     /// Replays a whole capture in monitor mode, for the configuration that would admit it.
@@ -226,6 +257,8 @@ impl Replay {
         if is_cut && needs_more {
             reason = Some(CUT_SHORT);
         }
+        let tag = Ethernet::parse(&frame).and_then(|(header, ..)| Vlan::in_tags(&header.tags));
+        self.vlan = tag.or_else(|| self.vlans.untagged(&port)?.named());
         let source = ethernet::source(&frame);
         Ok(Some(Judgement { frame: self.frames, port, verdict, reason, source }))
     }
@@ -260,7 +293,8 @@ impl Replay {
         self.net.wait(SERVICE_TIME)?;
         let mut passed = false;
         for host in &hosts {
-            passed |= self.net.receive(host)?.iter().any(|got| got.frame == frame);
+            passed |=
+                self.net.receive(host)?.iter().any(|got| untagged(&got.frame) == untagged(frame));
             self.net.untap(host)?;
         }
         Ok(passed)
@@ -282,8 +316,16 @@ impl Replay {
     }
 }
 
+fn untagged(frame: &[u8]) -> Option<(MacAddr, &[u8])> {
+    Ethernet::parse(frame).map(|(header, _, payload)| (header.src, payload))
+}
+
 /// A silent listener on each port, and no cables between switches.
-fn topology(mut config: Config, ports: BTreeSet<PortId>) -> Result<Topology> {
+fn topology(
+    mut config: Config,
+    edge: &mut EdgeConfig,
+    ports: BTreeSet<PortId>,
+) -> Result<Topology> {
     let hosts = (1..).zip(ports).map(|(number, port)| Host {
         name: format!("listener{number}"),
         port,
@@ -295,8 +337,9 @@ fn topology(mut config: Config, ports: BTreeSet<PortId>) -> Result<Topology> {
     config.links.interval = Duration::from_secs(3600);
     config.links.timeout = LONGEST_GAP;
     config.audit.interval = LONGEST_GAP;
-    for pool in config.dhcp.iter_mut().flat_map(|dhcp| &mut dhcp.pools) {
+    let servers = edge.vlans.values_mut().flat_map(|vlan| &mut vlan.dhcp).chain(&mut config.dhcp);
+    for pool in servers.flat_map(|dhcp| &mut dhcp.pools) {
         pool.switches.clear();
     }
-    Ok(Topology::new("replay", hosts.collect(), Vec::new(), config)?)
+    Ok(Topology::in_vlans("replay", hosts.collect(), Vec::new(), config, edge)?)
 }

@@ -1,22 +1,9 @@
-//! Routes, flooding, and the copy to the controller.
+//! Flooding, and the copy to the controller.
 
-use super::{Place, member};
 use crate::{
     config::{CPU_PORT, PortNo},
-    pipeline::{Content, Entry, Slot, mac_bits, p4},
-    wire::MacAddr,
+    pipeline::{Content, Entry, Slot, p4},
 };
-
-/// Frames for a MAC with no route are flooded; those routed `Elsewhere` are discarded.
-pub fn route(mac: MacAddr, out: Option<Place>) -> Entry {
-    let action = out.map(|out| p4::Forward { port: out.number() });
-    (Slot::row(&p4::ROUTE, mac_bits(mac), 0), action.map(Content::action))
-}
-
-/// Lets a source's floods leave by ports that have never had a host.
-pub fn announced(mac: MacAddr, present: bool) -> Entry {
-    member(Slot::row(&p4::ANNOUNCED, mac_bits(mac), 0), present)
-}
 
 /// The ports that floods leave by, and for each whether it is an untrusted edge port.
 pub fn flood_group(ports: impl IntoIterator<Item = (PortNo, bool)>) -> Entry {

@@ -1,13 +1,16 @@
 //! A constructor for each table's entries.
 
 mod addresses;
+mod admission;
 mod discovery;
 mod forwarding;
 mod ports;
+pub mod scoped;
 mod standing;
 mod variance;
 
 pub use addresses::*;
+pub use admission::*;
 pub use discovery::*;
 pub use forwarding::*;
 pub use ports::*;

@@ -55,7 +55,10 @@ pub fn role_slot(slot: &Slot) -> Option<PortNo> {
 
 /// The roles that outlive a controller: links and blocks.
 pub fn read_port_role(slot: &Slot, content: &Content) -> Option<(PortNo, PortRole)> {
-    let role = match content.as_action() {
+    let tagged = content.as_action().map(|p4::TaggedLink { off_tree, peer_chassis, peer_port }| {
+        p4::Link { off_tree, peer_chassis, peer_port }
+    });
+    let role = match tagged.or_else(|| content.as_action()) {
         Some(p4::Link { off_tree, peer_chassis, peer_port }) => PortRole::Link {
             on_tree: off_tree == 0,
             peer_chassis: mac_from_bits(peer_chassis)?,
@@ -75,13 +78,25 @@ impl Enforced {
     pub const NONE: Self = Self(0);
 
     pub const fn with(self, reason: Reason, on: bool) -> Self {
-        let bit = 1 << reason as u32;
-        Self(if on { self.0 | bit } else { self.0 & !bit })
+        self.with_bit(reason as u8, on)
     }
 
     pub(crate) const fn with_bpdu_guard(self, on: bool) -> Self {
-        let bit = 1 << p4::REASON_BPDU;
+        self.with_bit(p4::REASON_BPDU, on)
+    }
+
+    /// Without it, a port believes any tag.
+    pub(crate) const fn with_hopping_guard(self, on: bool) -> Self {
+        self.with_bit(p4::REASON_VLAN, on)
+    }
+
+    const fn with_bit(self, number: u8, on: bool) -> Self {
+        let bit = 1 << number;
         Self(if on { self.0 | bit } else { self.0 & !bit })
+    }
+
+    pub(super) const fn bits(self) -> u128 {
+        self.0 as u128
     }
 
     /// In monitor mode, the source checks count a frame and let it pass.
@@ -106,7 +121,7 @@ pub struct Policy {
     pub dhcp_server: Option<Ipv4Addr>,
 }
 
-fn mode_number(mode: Mode) -> u128 {
+pub(super) fn mode_number(mode: Mode) -> u128 {
     match mode {
         Mode::Open => p4::Mode::Open as u128,
         Mode::Secure => p4::Mode::Secure as u128,
@@ -117,7 +132,7 @@ fn mode_number(mode: Mode) -> u128 {
 pub fn port_policy(port: PortNo, policy: Option<Policy>) -> Entry {
     let action = policy.map(|policy| p4::Policy {
         mode: mode_number(policy.mode),
-        enforced: policy.enforced.0.into(),
+        enforced: policy.enforced.bits(),
         trust_dhcp: policy.trust_dhcp.into(),
         trust_router: policy.trust_router.into(),
         full: policy.full.into(),
@@ -127,10 +142,10 @@ pub fn port_policy(port: PortNo, policy: Option<Policy>) -> Entry {
 }
 
 pub fn read_port_mode(slot: &Slot, content: &Content) -> Option<(PortNo, Mode)> {
-    let (Slot::Row { key, .. }, policy) = (slot, content.as_action::<p4::Policy>()?) else {
-        return None;
-    };
-    let mode = Mode::ALL.iter().find(|&&mode| mode_number(mode) == policy.mode)?;
+    let Slot::Row { key, .. } = slot else { return None };
+    let number = (content.as_action().map(|it: p4::Policy| it.mode))
+        .or_else(|| content.as_action().map(|it: p4::GatedPolicy| it.mode))?;
+    let mode = Mode::ALL.iter().find(|&&mode| mode_number(mode) == number)?;
     Some((key[0].try_into().ok()?, *mode))
 }
 
@@ -160,4 +175,8 @@ pub(crate) fn storm_meter(port: PortNo, per_second: u32) -> Entry {
 /// Limits the reports of frames that monitor mode lets pass.
 pub(crate) fn witness_meter(port: PortNo, per_second: u32) -> Entry {
     meter(p4::WITNESS_METER, port, per_second)
+}
+
+pub(crate) fn eapol_meter(port: PortNo, per_second: u32) -> Entry {
+    meter(p4::EAPOL_METER, port, per_second)
 }

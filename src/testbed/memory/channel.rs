@@ -204,6 +204,7 @@ impl Memory {
     fn keep(&mut self, output: Output) {
         match output {
             Output::Answer { id, result } if id == self.last_request => self.reply = Some(result),
+            Output::Radius(request) => self.ask_radius(request),
             Output::Event(event) => {
                 if self.events.len() == MAX_EVENTS {
                     self.events.pop_front();

@@ -7,6 +7,7 @@ mod frames;
 mod host;
 mod neighbours;
 mod network;
+mod radius;
 mod schedule;
 
 use std::{
@@ -102,6 +103,7 @@ pub struct Memory {
     hosts: Vec<Station>,
     controller: Option<Controller>,
     controller_time: Duration,
+    radius: Option<radius::Servers>,
     saved: BTreeMap<(String, String), Record>,
     events: VecDeque<EventDetail>,
     last_request: u64,
@@ -169,6 +171,7 @@ impl Memory {
             hosts: hosts.collect(),
             controller: None,
             controller_time: Duration::ZERO,
+            radius: None,
             saved: BTreeMap::new(),
             events: VecDeque::new(),
             last_request: 0,
@@ -309,6 +312,7 @@ impl Memory {
         match happening {
             Happening::Arrival(end, frame) => self.arrive(end, frame),
             Happening::Relayed(host, frame) => self.transmit(End::Host(host), frame),
+            Happening::Radius(reply) => self.take_radius_reply(&reply),
             Happening::Alarm(host) => self.ring(host),
             Happening::Control { switch, session, message } => {
                 return self.deliver(switch, session, *message);

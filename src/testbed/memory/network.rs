@@ -51,6 +51,10 @@ impl Network for Memory {
         }
     }
 
+    fn describe_ports(&mut self) -> Result<Vec<crate::control::detail::PortDetail>> {
+        self.port_details()
+    }
+
     fn events(&mut self) -> Result<Vec<Event>> {
         Ok(self.events.iter().map(|event| event.view.clone()).collect())
     }

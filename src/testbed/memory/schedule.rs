@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, time::Duration};
 
 use super::{cables::End, channel::Message};
+use crate::control::Datagram;
 
 #[derive(Clone)]
 pub struct Frame {
@@ -22,6 +23,8 @@ pub enum Happening {
     /// A host sends a frame that its relay held.
     Relayed(usize, Frame),
     Alarm(usize),
+    /// A RADIUS server's reply reaches the controller.
+    Radius(Datagram),
     Control {
         switch: usize,
         session: u64,

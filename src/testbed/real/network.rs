@@ -22,7 +22,11 @@ use super::{
 };
 use crate::{
     config::PortId,
-    control::api::{Event, Request, Response},
+    control::{
+        api::{Event, Request, Response},
+        ask::Asks,
+        detail::PortDetail,
+    },
     daemon::Client,
     testbed::{Captured, Host, Network, Relay, Topology},
     wire::MacAddr,
@@ -69,6 +73,10 @@ impl Network for Testbed {
 
     fn request(&mut self, request: Request) -> Result<Response> {
         self.controller()?.request(request)
+    }
+
+    fn describe_ports(&mut self) -> Result<Vec<PortDetail>> {
+        Client::connect(self.dir())?.port_details()
     }
 
     fn events(&mut self) -> Result<Vec<Event>> {

@@ -14,7 +14,7 @@ use serde::Deserialize;
 use super::{Host, Topology, at, shapes::numbered_mac, under_controller};
 use crate::{
     config::{Document, EdgeConfig, Invalid, PortId, Settings},
-    wire::MacAddr,
+    wire::{MacAddr, Vlan},
 };
 
 #[derive(Default, Deserialize)]
@@ -31,6 +31,8 @@ struct TopologyFile {
 #[serde(deny_unknown_fields)]
 struct HostEntry {
     port: PortId,
+    /// Short for `vlan` under its port in the controller's configuration.
+    vlan: Option<Vlan>,
     mac: Option<MacAddr>,
     #[serde(default, deserialize_with = "crate::config::lists::list")]
     ips: Vec<Address>,
@@ -54,11 +56,28 @@ impl TryFrom<String> for Address {
 pub fn read(path: &Path) -> Result<(Topology, EdgeConfig)> {
     let mut document = Document::read(path)?;
     let file: TopologyFile = document.parse()?;
-    Ok(file.into_topology(&path.to_string_lossy()).map_err(|invalid| document.locate(invalid))?)
+    let (topology, mut edge) =
+        file.into_topology(&path.to_string_lossy()).map_err(|invalid| document.locate(invalid))?;
+    edge.read_secret(path).map_err(|invalid| document.locate(under_controller(invalid)))?;
+    Ok((topology, edge))
 }
 
 impl TopologyFile {
     fn into_topology(self, name: &str) -> Result<(Topology, EdgeConfig), Invalid> {
+        let Settings { mut config, mut edge } = self.controller;
+        for (name, HostEntry { port, vlan, .. }) in
+            self.hosts.iter().filter(|(_, it)| it.vlan.is_some())
+        {
+            let is_own = config.ports.contains_key(port);
+            edge.cover(&mut config, port);
+            config.ports.entry(port.clone()).or_default();
+            let given =
+                std::mem::replace(&mut edge.ports.entry(port.clone()).or_default().vlan, *vlan);
+            if let Some(other) = given.filter(|_| is_own && given != *vlan) {
+                let message = format!("controller.ports puts {port} in VLAN {other}");
+                return Err(Invalid::new(&[&"hosts", name, &"vlan"], message));
+            }
+        }
         let given: BTreeSet<_> = self.hosts.values().filter_map(|host| host.mac).collect();
         let mut unused = (1..).map(numbered_mac).filter(|mac| !given.contains(mac));
         let mut entries: Vec<_> = self.hosts.into_iter().collect();
@@ -73,8 +92,8 @@ impl TopologyFile {
             ips: entry.ips.into_iter().map(|address| address.0).collect(),
         });
         let mut topology =
-            Topology::new(name, hosts.collect(), self.links, self.controller.config)?;
-        let settings = Settings::new(topology.config.clone(), self.controller.edge);
+            Topology::in_vlans(name, hosts.collect(), self.links, config, &mut edge)?;
+        let settings = Settings::new(topology.config.clone(), edge);
         settings.validate().map_err(under_controller)?;
         for (index, port) in self.unplugged.iter().enumerate() {
             at(&[&"unplugged", &index], topology.check_port(port))?;

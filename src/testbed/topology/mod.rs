@@ -17,7 +17,9 @@ use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    config::{Config, EdgeConfig, Invalid, PortId, SwitchName, Transport, Trust},
+    config::{
+        Config, EdgeConfig, Invalid, PortId, SwitchName, Transport, Trust, Vlans, validate_in_vlans,
+    },
     wire::{MacAddr, nd},
 };
 
@@ -83,16 +85,31 @@ impl Topology {
         links: Vec<[PortId; 2]>,
         settings: Config,
     ) -> Result<Self, Invalid> {
+        Self::in_vlans(name, hosts, links, settings, &mut EdgeConfig::default())
+    }
+
+    /// As [`new`](Self::new). Hosts that `edge` puts in different VLANs may have the same addresses.
+    pub(crate) fn in_vlans(
+        name: impl Into<String>,
+        hosts: Vec<Host>,
+        links: Vec<[PortId; 2]>,
+        settings: Config,
+        edge: &mut EdgeConfig,
+    ) -> Result<Self, Invalid> {
         let mut topology =
             Self { name: name.into(), hosts, links, unplugged: Vec::new(), config: settings };
         topology.add_switches()?;
-        topology.check_hosts()?;
-        let outside_server =
-            topology.config.ports.values().any(|port| port.trust.contains(&Trust::Dhcp));
+        for port in topology.ports().cloned().collect::<Vec<_>>() {
+            edge.cover(&mut topology.config, &port);
+        }
+        let vlans = Vlans::new(&topology.config, edge);
+        topology.check_hosts(&vlans)?;
+        let mut declared = vlans.iter().flat_map(|(_, vlan)| vlan.ports.values());
+        let outside_server = declared.any(|port| port.trust.contains(&Trust::Dhcp));
         if topology.config.dhcp.is_none() && !outside_server {
             topology.config.dhcp = pool::serving(&topology);
         }
-        topology.check_settings().map_err(under_controller)?;
+        topology.check_settings(edge).map_err(under_controller)?;
         Ok(topology)
     }
 
@@ -169,9 +186,9 @@ impl Topology {
         Ok(())
     }
 
-    fn check_hosts(&self) -> Result<(), Invalid> {
+    fn check_hosts(&self, vlans: &Vlans) -> Result<(), Invalid> {
         let mut owners = BTreeMap::new();
-        let mut check = |Host { name, mac, ips, .. }: &Host| {
+        let mut check = |Host { name, mac, ips, port }: &Host| {
             let Ok(as_switch) = name.parse::<SwitchName>() else {
                 bail!("this is not a host name; use up to 32 letters, digits, `-`, `_` and `.`");
             };
@@ -182,8 +199,11 @@ impl Topology {
                 let usable = !(ip.is_multicast() || ip.is_unspecified() || ip.is_loopback());
                 ensure!(usable, "{ip} is not an address that a host can have");
             }
-            let addresses = ips.iter().map(|net| format!("address {}", net.addr()));
-            for what in addresses.chain([format!("address {mac}"), format!("name {name}")]) {
+            let vlan = vlans.untagged(port).unwrap_or_default();
+            let addresses = ips.iter().map(|net| format!("address {}", vlan.with(net.addr())));
+            for what in
+                addresses.chain([format!("address {}", vlan.with(mac)), format!("name {name}")])
+            {
                 if let Some(other) = owners.insert(what.clone(), name.clone()) {
                     bail!("{other} already has the {what}");
                 }
@@ -193,7 +213,7 @@ impl Topology {
         self.hosts.iter().try_for_each(|host| at(&[&"hosts", &host.name], check(host)))
     }
 
-    fn check_settings(&self) -> Result<(), Invalid> {
+    fn check_settings(&self, edge: &EdgeConfig) -> Result<(), Invalid> {
         if matches!(self.config.tls, Some(Transport::Tls(_))) {
             let message = "a testbed's switches are on a private network, and serve no TLS";
             return Err(Invalid::new(&[&"tls"], message).help("remove it"));
@@ -205,7 +225,7 @@ impl Topology {
             let checked = shared.ports.iter().try_for_each(|port| self.check_port(port));
             at(&[&"shared", &index, &"ports"], checked)?;
         }
-        self.config.validate()
+        validate_in_vlans(&self.config, edge)
     }
 }
 

@@ -1,7 +1,7 @@
 //! A DHCP service that fits a topology's hosts.
 
 use std::{
-    collections::BTreeSet,
+    collections::{BTreeMap, BTreeSet},
     net::{IpAddr, Ipv4Addr},
     time::Duration,
 };
@@ -40,6 +40,13 @@ pub fn serving(topology: &Topology) -> Option<DhcpConfig> {
     let preferred = subnet.network().to_bits().saturating_add(FIRST_LEASED);
     let fits = (free.start..free.start.midpoint(server)).contains(&preferred);
     let fixed = topology.hosts.iter().filter_map(|host| Some((host.mac, host.ipv4()?)));
+    // The one server serves every VLAN, and hosts of two may have an address or a MAC in common.
+    let (mut macs, mut ips) = (BTreeMap::new(), BTreeMap::new());
+    for (mac, ip) in fixed.clone() {
+        macs.entry(ip).or_insert_with(BTreeSet::new).insert(mac);
+        ips.entry(mac).or_insert_with(BTreeSet::new).insert(ip);
+    }
+    let fixed = fixed.filter(|(mac, ip)| macs[ip].len() == 1 && ips[mac].len() == 1);
     Some(DhcpConfig {
         server: server.into(),
         lease: Duration::from_secs(3600),

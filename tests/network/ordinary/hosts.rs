@@ -110,7 +110,7 @@ fn the_oldest_silent_ipv6_address_makes_room() {
 
 #[test]
 fn a_secure_port_may_autoconfigure_within_the_listed_prefixes() {
-    for (slaac, verdict) in [("['2001:db8::/64']", "admit"), ("[]", "ip_spoof")] {
+    for (slaac, verdict) in [("['2001:db8::/64']", "admit"), ("[]", "unbound")] {
         let bound = "s1:4: {mode: secure, mac: '02:00:00:00:00:09', ips: [10.0.0.9]}";
         let mut net = site(&format!("{{hosts: {{slaac: {slaac}}}, ports: {{{bound}}}}}"));
         assert_eq!(net.verdict("s1:1", &to_h3(mac(1), "2001:db8::1")), "admit");

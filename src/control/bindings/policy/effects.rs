@@ -7,13 +7,17 @@ use crate::{
     config::{Mode, PortId},
     control::{
         api::Severity,
-        bindings::{Address, Bindings, Source, Station},
+        bindings::{Address, Bindings, Ip, Mac, Reservation, Source, Station},
         events::Subject,
         fabric::Then,
         net::Net,
     },
-    wire::MacAddr,
 };
+
+/// The identities that a host remembers, such as its machine's and its users'.
+const MOST_OWNERS: usize = 4;
+/// The absent hosts that one identity may have, or it could hoard a pool.
+const MOST_RESERVATIONS: usize = 16;
 
 pub struct Effects<'a> {
     bindings: &'a mut Bindings,
@@ -41,6 +45,9 @@ impl<'a> Effects<'a> {
             Change::Move { mac, seen } => self.move_host(mac, seen),
             Change::LoseMac(mac) => self.lose_mac(mac),
             Change::LoseIp(ip) => self.lose_ip(ip),
+            Change::Arrive(mac) => self.arrive(mac),
+            Change::Retire(mac) => self.retire(mac),
+            Change::Keep(mac, reservation) => _ = self.put_reservation(mac, reservation),
         }
     }
 
@@ -54,7 +61,8 @@ impl<'a> Effects<'a> {
         !self.losses.is_empty()
     }
 
-    fn gain_mac(&mut self, mac: MacAddr, mut new: Station) {
+    fn gain_mac(&mut self, mac: Mac, mut new: Station) {
+        self.put_reservation(mac, None);
         match self.bindings.table.station(mac).cloned() {
             // It keeps any stronger claim that it had.
             Some(old) if old.port == new.port => {
@@ -69,16 +77,17 @@ impl<'a> Effects<'a> {
         self.put_station(mac, Some(new));
     }
 
-    fn welcome(&mut self, mac: MacAddr) {
+    fn welcome(&mut self, mac: Mac) {
         self.bindings.moves.note_present(self.at);
         // A host that has been in the network for a while would lose frames if its floods were held.
-        if matches!(self.grounds, Grounds::Report | Grounds::Lease | Grounds::Operator) {
+        use Grounds::{Lease, Operator, Report, Session};
+        if matches!(self.grounds, Report | Lease | Operator | Session) {
             self.bindings.unannounced.insert(mac, Vec::new());
             self.net.fabric.once_written_everywhere(&self.net.env, None, Then::Announce(mac));
         }
     }
 
-    fn gain_ip(&mut self, ip: IpAddr, new: Address) {
+    fn gain_ip(&mut self, ip: Ip, new: Address) {
         let old = self.bindings.table.address(ip).filter(|old| old.port == new.port);
         if old.is_some_and(|old| old.source > new.source || new.source == Source::Learned) {
             return;
@@ -86,11 +95,78 @@ impl<'a> Effects<'a> {
         for old in self.bindings.superseded_by(self.net, self.grounds, ip, &new) {
             self.put_address(old, None);
         }
+        let table = &self.bindings.table;
+        if let Some(mac) = table.kept_for(ip) {
+            let mut kept = table.reservations().get(&mac).cloned();
+            kept.iter_mut().for_each(|kept| _ = kept.addresses.remove(&ip));
+            self.put_reservation(mac, kept);
+        }
         self.put_address(ip, Some(new));
     }
 
+    fn arrive(&mut self, mac: Mac) {
+        let at = self.at;
+        // It replaces the port's last host, and itself in the VLAN that it had before.
+        for other in self.bindings.table.macs_at(at).into_iter().filter(|&other| other != mac) {
+            let source = self.bindings.table.station(other).map(|station| station.source);
+            if (*other == *mac || self.net.is_single_host(at)) && source < Some(Source::Bound) {
+                self.retire(other);
+            }
+        }
+        let is_away = |it: &Bindings| it.table.station(mac).is_some_and(|held| held.port != *at);
+        if is_away(self.bindings) && self.bindings.yields_to_arrival(self.net, at, mac) {
+            self.retire(mac);
+        }
+        if is_away(self.bindings) || self.bindings.table.is_networks_mac(mac) {
+            return;
+        }
+        let kept = self.put_reservation(mac, None);
+        let station =
+            kept.as_ref().map(|kept| Station { port: at.clone(), ..kept.station.clone() });
+        self.gain_mac(mac, station.unwrap_or_else(|| Station::new(at, Source::Learned)));
+        for (ip, address) in kept.into_iter().flat_map(|kept| kept.addresses) {
+            // A secure port takes no address that was only learned somewhere else.
+            if address.source > Source::Learned || address.port == *at || !self.net.is_secure(at) {
+                self.put_address(mac.vlan.with(ip), Some(Address { port: at.clone(), ..address }));
+            }
+        }
+        self.bindings.arrivals.insert(mac);
+    }
+
+    fn retire(&mut self, mac: Mac) {
+        let table = &self.bindings.table;
+        let Some(station) = table.station(mac).cloned() else { return };
+        let addresses = table.ips_of(mac).into_iter();
+        let addresses =
+            addresses.filter_map(|ip| Some((*ip, table.address(ip)?.clone()))).collect();
+        self.lose_mac(mac);
+        let hold = self.net.env.edge.radius.as_ref().map(|radius| radius.hold);
+        let Some(hold) = hold.filter(|_| self.net.env.defences.verify_moves) else { return };
+        let Some(owner) = station.owners.last() else { return };
+        let others = self.bindings.table.reservations().iter();
+        let others = others.filter(|(_, kept)| kept.station.owners.last() == Some(owner));
+        let mut others: Vec<_> = others.map(|(&mac, kept)| (kept.until, mac)).collect();
+        others.sort();
+        for (_, oldest) in others.into_iter().rev().skip(MOST_RESERVATIONS - 1) {
+            self.put_reservation(oldest, None);
+        }
+        let until = self.net.env.after(hold);
+        self.put_reservation(mac, Some(Reservation { station, addresses, until }));
+    }
+
+    fn put_reservation(&mut self, mac: Mac, new: Option<Reservation>) -> Option<Reservation> {
+        let ips =
+            |it: &Reservation| it.addresses.keys().map(|&ip| mac.vlan.with(ip)).collect::<Vec<_>>();
+        let mut stale: Vec<_> = new.iter().map(ips).collect();
+        let old = self.bindings.table.put_reservation(mac, new);
+        stale.extend(old.iter().map(ips));
+        self.bindings.stale_macs.extend(stale.first().map(|_| mac));
+        self.bindings.stale_ips.extend(stale.concat());
+        old
+    }
+
     /// Frees the host's addresses instead, where the new port may not simply have them.
-    fn move_host(&mut self, mac: MacAddr, seen: Option<IpAddr>) {
+    fn move_host(&mut self, mac: Mac, seen: Option<Ip>) {
         let to = self.at;
         let station = self.bindings.table.station(mac).filter(|station| station.port != *to);
         let Some(station) = station.cloned() else { return };
@@ -99,7 +175,8 @@ impl<'a> Effects<'a> {
         let carries = |source: Source| !is_secure || source == Source::Dhcp;
         if in_group {
             self.bindings.roaming.entry(mac).or_default().spend(ROAMING, self.net.env.now);
-        } else if self.bindings.has_room_for_mac(self.net, to).is_err() || !carries(station.source)
+        } else if self.bindings.has_room_for_mac(self.net, to, mac).is_err()
+            || !(carries(station.source) || self.net.ports.admission(to, *mac).is_some())
         {
             return self.lose_mac(mac);
         }
@@ -112,25 +189,24 @@ impl<'a> Effects<'a> {
             self.put_address(ip, is_kept.then(|| Address { port: to.clone(), ..address }));
         }
         // Otherwise whoever took a MAC could keep it, by having no address to be asked at.
-        let lapsed =
-            self.bindings.table.ips_at(to, |_, address| address.mac == Some(mac)).is_empty()
-                && !in_group;
+        let lapsed = self.bindings.table.ips_at(to, |ip, it| it.host(ip) == Some(mac)).is_empty()
+            && !in_group;
         self.put_station(mac, Some(Station { port: to.clone(), lapsed, ..station }));
     }
 
-    fn lose_mac(&mut self, mac: MacAddr) {
+    fn lose_mac(&mut self, mac: Mac) {
         self.lose_ips_of(mac);
         self.put_station(mac, None);
     }
 
-    fn lose_ips_of(&mut self, mac: MacAddr) {
+    fn lose_ips_of(&mut self, mac: Mac) {
         for ip in self.bindings.table.ips_of(mac) {
             self.put_address(ip, None);
         }
     }
 
-    fn lose_ip(&mut self, ip: IpAddr) {
-        let Some(Address { mac, .. }) = self.bindings.table.address(ip).cloned() else { return };
+    fn lose_ip(&mut self, ip: Ip) {
+        let Some(mac) = self.bindings.table.address(ip).map(|it| it.host(ip)) else { return };
         self.put_address(ip, None);
         let Some(mac) = mac else { return };
         if let Grounds::LeaseEnded(_) = self.grounds {
@@ -144,15 +220,15 @@ impl<'a> Effects<'a> {
     }
 
     /// With its last lease, a host loses a secure port. An open one stays locked to its MAC.
-    fn end_leased_station(&mut self, mac: MacAddr) {
+    fn end_leased_station(&mut self, mac: Mac) {
         let table = &self.bindings.table;
         let Some(station) = table.station(mac).filter(|it| it.source == Source::Dhcp).cloned()
         else {
             return;
         };
         let leases = table.ips_at(&station.port, |ip, address| {
-            let is_link_local = matches!(ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
-            address.mac == Some(mac) && address.source == Source::Dhcp && !is_link_local
+            let is_link_local = matches!(*ip, IpAddr::V6(ip) if ip.is_unicast_link_local());
+            address.host(ip) == Some(mac) && address.source >= Source::Dhcp && !is_link_local
         });
         if leases.is_empty() && self.net.mode(&station.port) == Mode::Secure {
             self.lose_mac(mac);
@@ -161,13 +237,21 @@ impl<'a> Effects<'a> {
         }
     }
 
-    fn set_lapsed(&mut self, mac: MacAddr, lapsed: bool) {
+    fn set_lapsed(&mut self, mac: Mac, lapsed: bool) {
         if let Some(station) = self.bindings.table.station(mac).filter(|it| it.lapsed != lapsed) {
             self.put_station(mac, Some(Station { lapsed, ..station.clone() }));
         }
     }
 
-    fn put_station(&mut self, mac: MacAddr, new: Option<Station>) {
+    /// However a host comes to a port, it belongs to whoever has authenticated it there.
+    fn put_station(&mut self, mac: Mac, mut new: Option<Station>) {
+        if let Some(Station { port, owners, .. }) = &mut new {
+            let identity = self.net.ports.admission(port, *mac).and_then(|it| it.identity.as_ref());
+            let has_auth = self.net.env.edge.authenticates(port);
+            owners.retain(|owner| has_auth && Some(owner) != identity);
+            owners.extend(identity.cloned());
+            owners.drain(..owners.len().saturating_sub(MOST_OWNERS));
+        }
         if self.bindings.table.station(mac) == new.as_ref() {
             return;
         }
@@ -183,15 +267,17 @@ impl<'a> Effects<'a> {
         }
         if old != port {
             self.bindings.moves.forget(mac);
+            let is_authorised = |port| self.net.ports.admission(port, *mac).is_some();
+            self.bindings.arrivals.extend(port.as_ref().is_some_and(is_authorised).then_some(mac));
         }
         self.note_change(&mac, old, port);
     }
 
-    fn put_address(&mut self, ip: IpAddr, new: Option<Address>) {
+    fn put_address(&mut self, ip: Ip, new: Option<Address>) {
         if self.bindings.table.address(ip) == new.as_ref() {
             return;
         }
-        let (port, mac) = new.as_ref().map(|new| (new.port.clone(), new.mac)).unzip();
+        let (port, mac) = new.as_ref().map(|new| (new.port.clone(), new.host(ip))).unzip();
         let old = self.bindings.table.put_address(ip, new).map(|old| old.port);
         self.bindings.stale_ips.insert(ip);
         self.bindings.doubted.remove(&ip);

@@ -2,17 +2,17 @@
 //! made, and `effects` makes it, with all that follows from it.
 
 mod effects;
+mod owners;
 mod rules;
 mod table;
 
-use std::{net::IpAddr, time::Duration};
+use std::time::Duration;
 
 pub use self::table::Table;
-use super::{Address, Bindings, Source, Station};
+use super::{Address, Bindings, Ip, Mac, Reservation, Source, Station};
 use crate::{
     config::PortId,
     control::{api::Severity, bucket::Rate, net::Net},
-    wire::MacAddr,
 };
 
 /// The hosts and IP addresses of the whole network: what the switches' tables hold, less room for
@@ -28,16 +28,22 @@ const ROAMING: Rate = Rate { burst: 4, period: Duration::from_secs(1) };
 #[derive(Debug, Clone)]
 pub enum Change {
     /// Any addresses that the MAC has at another port are lost.
-    GainMac(MacAddr, Station),
-    GainIp(IpAddr, Address),
+    GainMac(Mac, Station),
+    GainIp(Ip, Address),
     /// A host moves with its addresses. `seen` is the IP address that it uses at the new port.
     Move {
-        mac: MacAddr,
-        seen: Option<IpAddr>,
+        mac: Mac,
+        seen: Option<Ip>,
     },
     /// With its addresses.
-    LoseMac(MacAddr),
-    LoseIp(IpAddr),
+    LoseMac(Mac),
+    LoseIp(Ip),
+    /// A host that has just been authorised at the port takes up its binding there.
+    Arrive(Mac),
+    /// A host leaves its port. If it has an owner, its addresses are kept for them.
+    Retire(Mac),
+    /// Sets what is kept for a host that is away.
+    Keep(Mac, Option<Reservation>),
 }
 
 /// Why a change is asked for.
@@ -66,6 +72,8 @@ pub enum Grounds {
     Sibling,
     /// The host's port is closed for a loop, which also leads to this one.
     Looped,
+    /// The RADIUS server has accepted a host, or its session has ended.
+    Session,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -84,10 +92,11 @@ impl Grounds {
         match self {
             Self::Config | Self::Sibling => true,
             Self::Operator | Self::Takeover => source != Source::Declared,
+            Self::Session => !source.is_static(),
             Self::Adopted | Self::Report | Self::Lease | Self::Departed | Self::Returned => {
-                !source.is_static()
+                source <= Source::Dhcp
             }
-            Self::Replaced | Self::Looped => !source.is_static(),
+            Self::Replaced | Self::Looped => source <= Source::Dhcp,
             Self::LeaseEnded(_) => source == Source::Dhcp,
             Self::Silence => source == Source::Learned,
             Self::Store => false,
@@ -111,9 +120,9 @@ impl Grounds {
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum Conflict {
     #[error("{0} is at {1}")]
-    MacElsewhere(MacAddr, PortId),
+    MacElsewhere(Mac, PortId),
     #[error("{0} is at {1}")]
-    IpElsewhere(IpAddr, PortId),
+    IpElsewhere(Ip, PortId),
     #[error("{0} is declared at {1}")]
     Declared(String, PortId),
     #[error("only an operator can move a static binding")]
@@ -122,6 +131,10 @@ pub enum Conflict {
     Reserved(String),
     #[error("the port takes no hosts")]
     NotEdge,
+    #[error("the port does not take {0}: it is not in that VLAN, or the host is not authorised")]
+    NotAdmitted(String),
+    #[error("{0} belongs to {1:?}, who authenticated")]
+    Owned(String, String),
     #[error("the port is locked to another address")]
     Locked,
     #[error("the port holds as many addresses as it may")]
@@ -161,6 +174,9 @@ impl Bindings {
         if effects.finish() && grounds.are_provoked() {
             self.churn.entry(at.clone()).or_default().spend(churn_rate(net, at), net.env.now);
         }
+        while let Some(mac) = self.arrivals.pop_first() {
+            self.assign_addresses(net, mac);
+        }
         Ok(())
     }
 
@@ -178,7 +194,7 @@ impl Bindings {
     /// Takes the network's own addresses, and the shared ones, from the configuration.
     pub(super) fn reserve_addresses(&mut self, net: &Net) {
         self.mark_all_stale();
-        self.table.reserve(&net.env.config);
+        self.table.reserve(&net.env.vlans);
         self.mark_all_stale();
     }
 }

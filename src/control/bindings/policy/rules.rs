@@ -8,14 +8,13 @@ use crate::{
     control::{
         api::Role,
         bindings::{
-            Address, Bindings, Source, Station,
+            Address, Bindings, Ip, Mac, Source, Station,
             declared::{is_granted, is_routed, shares},
         },
         net::Net,
-        ports::trusts,
     },
     pipeline::Register,
-    wire::MacAddr,
+    wire::Vlan,
 };
 
 /// Leases need no lock of the switch's, so a single-host port can hold more addresses than those.
@@ -31,6 +30,7 @@ impl Bindings {
         grounds: Grounds,
         change: &Change,
     ) -> Ruling {
+        self.respects_owners(net, at, grounds, change)?;
         let is_news = match change {
             Change::GainMac(mac, station) => self.allows_mac(net, grounds, *mac, station)?,
             Change::GainIp(ip, address) => self.allows_ip(net, grounds, *ip, address)?,
@@ -43,6 +43,18 @@ impl Bindings {
                 self.table.address(*ip).map_or(Ok(()), |held| may_end(grounds, held.source))?;
                 matches!(grounds, Grounds::Departed | Grounds::Replaced)
             }
+            Change::Arrive(mac) => {
+                self.allows_arrival(net, at, *mac)?;
+                if self.table.station(*mac).is_none() {
+                    has_space(grounds, self.table.stations().len(), MOST_STATIONS)?;
+                }
+                true
+            }
+            Change::Retire(mac) => {
+                self.table.station(*mac).map_or(Ok(()), |held| may_end(grounds, held.source))?;
+                false
+            }
+            Change::Keep(..) => false,
         };
         if !is_news {
             return Ok(());
@@ -52,8 +64,9 @@ impl Bindings {
         if !net.ports.contains(at) || (by_host && net.role(at) != Role::Edge) {
             return Err(Conflict::NotEdge);
         }
+        let vlan = is_admitted(net, at, grounds, change)?;
         // A relay speaks for many clients, and is trusted to.
-        let is_limited = grounds.are_provoked() && !trusts(&net.env.config, at, Trust::Dhcp);
+        let is_limited = grounds.are_provoked() && !net.trusts(at, vlan, Trust::Dhcp);
         let churn = self.churn.get(at).filter(|_| is_limited);
         match churn.is_none_or(|bucket| bucket.has_token(churn_rate(net, at), net.env.now)) {
             true => Ok(()),
@@ -66,18 +79,22 @@ impl Bindings {
         &self,
         net: &Net,
         grounds: Grounds,
-        mac: MacAddr,
+        mac: Mac,
         new: &Station,
     ) -> Result<bool, Conflict> {
         let held = self.table.station(mac);
         if held.is_some_and(|held| held.port == new.port && held.source != Source::Shared) {
             return Ok(false);
         }
-        if new.source == Source::Shared && shares(&net.env.config, &new.port, mac) {
+        if new.source == Source::Shared && shares(&net.env, &new.port, mac) {
             return Ok(held.is_none_or(|held| held.port != new.port));
         }
-        may_learn(net, &new.port, grounds)?;
-        if !mac.is_station() || (self.table.is_reserved_mac(mac) && grounds != Grounds::Config) {
+        // A trunk's host has one lock for all its VLANs.
+        let is_lock = self.table.station_at(&new.port).is_some_and(|lock| *lock == *mac);
+        if !is_lock {
+            may_learn(net, &new.port, grounds)?;
+        }
+        if !mac.is_station() || (self.table.is_networks_mac(mac) && grounds != Grounds::Config) {
             return Err(Conflict::Reserved(mac.to_string()));
         }
         match held {
@@ -85,7 +102,7 @@ impl Bindings {
             None => has_space(grounds, self.table.stations().len(), MOST_STATIONS)?,
         }
         if !grounds.are_authoritative() {
-            self.has_room_for_mac(net, &new.port)?;
+            self.has_room_for_mac(net, &new.port, mac)?;
         }
         Ok(true)
     }
@@ -94,7 +111,7 @@ impl Bindings {
         &self,
         net: &Net,
         grounds: Grounds,
-        ip: IpAddr,
+        ip: Ip,
         new: &Address,
     ) -> Result<bool, Conflict> {
         let held = self.table.address(ip);
@@ -104,7 +121,7 @@ impl Bindings {
         if !is_granted(net, &new.port, ip) {
             may_learn(net, &new.port, grounds)?;
         }
-        if grounds != Grounds::Config && (!is_unicast(ip) || self.table.is_reserved_ip(ip)) {
+        if grounds != Grounds::Config && (!is_unicast(*ip) || self.table.is_networks_ip(ip)) {
             return Err(Conflict::Reserved(ip.to_string()));
         }
         match held {
@@ -127,7 +144,7 @@ impl Bindings {
         net: &Net,
         to: &PortId,
         grounds: Grounds,
-        mac: MacAddr,
+        mac: Mac,
     ) -> Result<bool, Conflict> {
         let Some(held) = self.table.station(mac).filter(|held| held.port != *to) else {
             return Ok(false);
@@ -144,13 +161,13 @@ impl Bindings {
         } else {
             may_learn(net, to, grounds)?;
             may_take_mac(net, grounds, mac, held)?;
-            self.has_room_for_mac(net, to)?;
+            self.has_room_for_mac(net, to, mac)?;
         }
         Ok(true)
     }
 
-    pub(super) fn has_room_for_mac(&self, net: &Net, id: &PortId) -> Ruling {
-        if net.is_single_host(id) && self.table.station_at(id).is_some() {
+    pub(super) fn has_room_for_mac(&self, net: &Net, id: &PortId, mac: Mac) -> Ruling {
+        if net.is_single_host(id) && self.table.station_at(id).is_some_and(|lock| *lock != *mac) {
             Err(Conflict::Locked)
         } else if self.is_full(net, id) {
             Err(Conflict::PortFull)
@@ -159,12 +176,12 @@ impl Bindings {
         }
     }
 
-    fn has_room_for_ip(&self, net: &Net, grounds: Grounds, ip: IpAddr, id: &PortId) -> Ruling {
+    fn has_room_for_ip(&self, net: &Net, grounds: Grounds, ip: Ip, id: &PortId) -> Ruling {
         if !net.is_single_host(id) || is_routed(net, id, ip) {
             return if self.is_at_limit(net, id) { Err(Conflict::PortFull) } else { Ok(()) };
         }
-        let room = match ip {
-            _ if grounds == Grounds::Lease => MOST_WITH_LEASES,
+        let room = match *ip {
+            _ if matches!(grounds, Grounds::Lease | Grounds::Session) => MOST_WITH_LEASES,
             IpAddr::V4(_) => Register::Ipv4Lock.slots(),
             IpAddr::V6(_) => Register::Ipv6Lock.slots(),
         };
@@ -178,19 +195,20 @@ impl Bindings {
         &self,
         net: &Net,
         grounds: Grounds,
-        ip: IpAddr,
+        ip: Ip,
         new: &Address,
-    ) -> Vec<IpAddr> {
+    ) -> Vec<Ip> {
         let takes_lock = |ip, address: &Address| {
             net.is_single_host(&new.port) && address.mac.is_some() && !is_routed(net, &new.port, ip)
         };
         self.table.ips_at(&new.port, |other, old| {
-            let IpAddr::V4(old_ip) = other else { return false };
+            let IpAddr::V4(old_ip) = *other else { return false };
             let is_rival = takes_lock(ip, new) && takes_lock(other, old);
             let is_same_client =
                 old.mac == new.mac && (old.client.is_none() || old.client == new.client);
             let gives_way = match grounds {
                 Grounds::Lease => is_rival || (old.source == Source::Dhcp && is_same_client),
+                Grounds::Session => is_rival,
                 // A link-local address only stands in until the host has a real one.
                 Grounds::Report | Grounds::Adopted => is_rival && old_ip.is_link_local(),
                 Grounds::Operator | Grounds::Config => {
@@ -200,8 +218,35 @@ impl Bindings {
                 }
                 _ => false,
             };
-            gives_way && ip.is_ipv4() && other != ip && grounds.overrule(old.source)
+            gives_way
+                && ip.is_ipv4()
+                && other != ip
+                && other.vlan == ip.vlan
+                && grounds.overrule(old.source)
         })
+    }
+}
+
+/// Whether the port takes what it is to gain. Gives the VLAN that this is in.
+fn is_admitted(
+    net: &Net,
+    at: &PortId,
+    grounds: Grounds,
+    change: &Change,
+) -> Result<Vlan, Conflict> {
+    let (ports, env) = (&net.ports, &net.env);
+    let (vlan, is_taken, what): (_, _, &dyn ToString) = match change {
+        Change::GainMac(mac, _) | Change::Move { mac, .. } | Change::Arrive(mac) => {
+            (mac.vlan, ports.admits(env, at, *mac), mac)
+        }
+        Change::GainIp(ip, _) => (ip.vlan, ports.carries(env, at, ip.vlan), ip),
+        Change::LoseIp(ip) => (ip.vlan, true, ip),
+        Change::LoseMac(mac) | Change::Retire(mac) | Change::Keep(mac, _) => (mac.vlan, true, mac),
+    };
+    // What was stored finds its VLAN once the configuration is applied.
+    match is_taken || grounds.are_authoritative() {
+        true => Ok(vlan),
+        false => Err(Conflict::NotAdmitted(what.to_string())),
     }
 }
 
@@ -216,10 +261,11 @@ fn may_end(grounds: Grounds, source: Source) -> Ruling {
 
 /// Whether a port may have what another holds, with no proof that the host there has left.
 fn may_take(net: &Net, grounds: Grounds, source: Source) -> bool {
-    grounds.overrule(source) && (grounds.are_authoritative() || !net.env.defences.verify_moves)
+    let is_trusted = grounds.are_authoritative() || grounds == Grounds::Session;
+    grounds.overrule(source) && (is_trusted || !net.env.defences.verify_moves)
 }
 
-fn may_take_mac(net: &Net, grounds: Grounds, mac: MacAddr, held: &Station) -> Ruling {
+fn may_take_mac(net: &Net, grounds: Grounds, mac: Mac, held: &Station) -> Ruling {
     match grounds {
         _ if may_take(net, grounds, held.source) => Ok(()),
         Grounds::Operator => Err(Conflict::Declared(mac.to_string(), held.port.clone())),

@@ -54,9 +54,7 @@ fn sweep(cx: &mut Cx, last: SocketAddr, other_end: IpAddr) -> SocketAddr {
         }
     };
     let stride = cx.net.env.rng.random_range(1..=3);
-    let is_free = |ip: &IpAddr| {
-        *ip != other_end && cx.hosts.address(*ip).is_none() && !cx.hosts.is_reserved_ip(*ip)
-    };
+    let is_free = |ip: &IpAddr| *ip != other_end && cx.hosts.is_unused_ip(*ip);
     let ip = (stride..stride + 254).map(moved).find(is_free).unwrap_or(moved(stride));
     let port = match last.port() {
         port @ 1024..61000 => port + stride,
