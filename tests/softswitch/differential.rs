@@ -9,7 +9,11 @@ use secap::{
     p4rt::v1::{ForwardingPipelineConfig, PacketOut},
     pipeline::{
         self, Cause, Content, Entry, Reason, Register, RegisterWrites, Registers, Report, Slot, p4,
-        tables::{self, Enforced, Grant, Place, Policy, PortRole},
+        tables::{self, Enforced, Grant, Membership, Place, Policy, PortRole, scoped},
+    },
+    wire::{
+        Ethernet, Vlan,
+        eapol::{self, Eapol},
     },
 };
 use serde_json::{Value, json};
@@ -25,6 +29,8 @@ const FRAMES: usize = 10_000;
 /// The ports are set up anew this often.
 const EPOCH_FRAMES: usize = 250;
 const RECORDED_EPOCHS: usize = 6;
+/// Every third epoch has these VLANs, and some ports that authenticate. Frames are tagged for the first.
+const VLANS: [u16; 2] = [10, 20];
 
 #[test]
 fn the_recording_agrees() {
@@ -58,8 +64,12 @@ fn reasons(outcomes: &[Outcome]) -> BTreeSet<u8> {
 }
 
 fn script(epochs: usize) -> Script {
-    let mut writer =
-        Writer { traffic: Traffic::new(2), steps: Vec::new(), filled: BTreeSet::new() };
+    let mut writer = Writer {
+        traffic: Traffic::new(2),
+        steps: Vec::new(),
+        filled: BTreeSet::new(),
+        has_vlans: false,
+    };
     let mut recorded = 0;
     for epoch in 0..epochs {
         writer.set_up(epoch);
@@ -145,6 +155,7 @@ struct Writer {
     traffic: Traffic,
     steps: Vec<Step>,
     filled: BTreeSet<Slot>,
+    has_vlans: bool,
 }
 
 impl Writer {
@@ -156,7 +167,35 @@ impl Writer {
         }
     }
 
+    fn vlan(&mut self) -> Vlan {
+        let number = self.traffic.pick(&[VLANS[0], VLANS[0], VLANS[0], VLANS[1]]);
+        Vlan::new(number).filter(|_| self.has_vlans).unwrap_or_default()
+    }
+
+    fn set_up_vlans(&mut self, port: u16, role: Option<PortRole>, policy: Policy) {
+        let mut member = Membership::default();
+        (member.vlan, member.dhcp_server) = (self.vlan(), policy.dhcp_server);
+        (member.trust_dhcp, member.trust_router) = (policy.trust_dhcp, policy.trust_router);
+        let authenticates = self.traffic.one_in(3);
+        self.put(tables::gated_policy(port, policy, true, authenticates));
+        role.into_iter()
+            .for_each(|role| self.put(tables::role_with_vlans(port, role, member.vlan)));
+        let tagged = self.traffic.one_in(2);
+        let rows = [
+            tables::authorised(port, mac_of(port), member),
+            tables::vlan_in(port, member, false),
+            tables::vlan_in(port, member, true),
+            tables::vlan_out(port, member.vlan, tagged),
+            tables::vlan_out(port, Vlan::NONE, !tagged),
+        ];
+        for (slot, content) in rows {
+            let content = content.filter(|_| !self.traffic.one_in(4));
+            self.put((slot, content));
+        }
+    }
+
     fn set_up(&mut self, epoch: usize) {
+        self.has_vlans = epoch % 3 == 2;
         self.put(tables::report_session());
         // The fifth epoch starts with the report window full.
         self.steps.push(Step::PacketOut(credit(if epoch == 4 { 0 } else { u64::MAX })));
@@ -216,6 +255,9 @@ impl Writer {
         self.steps.push(Step::PacketOut(pipeline::exchange(port, round, &writes)));
         self.put(tables::port_role(port, role));
         self.put(tables::port_policy(port, Some(policy)));
+        if self.has_vlans {
+            self.set_up_vlans(port, role, policy);
+        }
         let standing = self.traffic.one_in(2);
         self.put(standing_challenge(port, standing));
         let (slot, mut rule) = tables::variance_rule(port, Some((round, &variance)));
@@ -227,7 +269,7 @@ impl Writer {
         }
         self.put((slot, rule));
         // A meter that never refills does not depend on time.
-        for name in ["host", "answer", "discovery", "storm", "witness"] {
+        for name in ["host", "answer", "discovery", "storm", "witness", "eapol"] {
             let slot = Slot::Meter { id: id_of(&format!("{name}_meter")), port };
             let burst = self.traffic.pick(&[2, 100, 100]);
             self.put((slot, Some(Content::Rate { per_second: 0, burst })));
@@ -236,15 +278,19 @@ impl Writer {
 
     fn set_up_addresses(&mut self, port: u16) {
         let (mac, here) = (mac_of(port), Some(Place::Port(port)));
+        let (vlan, announced) = (self.vlan(), self.traffic.one_in(2));
         let mut place =
             || self.traffic.pick(&[here, here, here, None, None, None, Some(Place::Elsewhere)]);
         let entries = [
-            tables::owned_mac(mac, place()),
-            tables::owned_ip(ipv4_of(port).into(), place().map(|place| (place, Some(mac)))),
+            scoped::owned_mac(vlan.with(mac), place(), announced),
+            scoped::owned_ip(
+                vlan.with(ipv4_of(port).into()),
+                place().map(|place| (place, Some(mac))),
+            ),
             tables::owned_ip(ipv6_of(port).into(), place().map(|place| (place, Some(mac)))),
-            tables::route(mac, place()),
+            scoped::route(vlan.with(mac), place()),
             tables::announced(mac, place().is_some()),
-            tables::advertiser(port, ipv6_of(port), place().is_some()),
+            scoped::advertiser(port, vlan.with(ipv6_of(port)), place().is_some()),
         ];
         entries.into_iter().for_each(|entry| self.put(entry));
 
@@ -253,8 +299,9 @@ impl Writer {
             ("10.0.0.7/32", Grant::Shared),
             ("::/0", Grant::Routed),
         ];
-        let grants =
-            grants.map(|(prefix, grant)| tables::granted_ip(port, prefix.parse().unwrap(), grant));
+        let grants = grants.map(|(prefix, grant)| {
+            scoped::granted_ip(port, vlan.with(prefix.parse().unwrap()), grant)
+        });
         let (slot, _) = tables::granted_ip(port, "2001:db8::/32".parse().unwrap(), Grant::Shared);
         let slaac = (slot, Some(Content::Action { id: id_of("autoconfigured"), params: vec![] }));
         for (slot, content) in
@@ -267,10 +314,15 @@ impl Writer {
 
     fn frame(&mut self) {
         let port = self.traffic.pick(&PORTS);
-        let frame = self.traffic.frame(port);
+        let (mut frame, vlan) = (self.traffic.frame(port), self.vlan());
+        if self.has_vlans && self.traffic.one_in(12) {
+            frame = Eapol::Start.emit(&Ethernet::new(mac_of(port), eapol::GROUP));
+        } else if self.has_vlans && self.traffic.one_in(3) && frame.len() > 12 {
+            frame.splice(12..12, vlan.tag());
+        }
         let packet = match self.traffic.rng.random_range(0..60) {
-            0 => Some(pipeline::send(port, frame.clone())),
-            1 => Some(pipeline::flood_fresh(frame.clone())),
+            0 => Some(pipeline::send_in_vlan(vlan, port, frame.clone())),
+            1 => Some(pipeline::flood_fresh_in_vlan(vlan, frame.clone())),
             2 | 3 => Some(pipeline::challenge(port, self.traffic.lldp())),
             // A stamped frame, and a challenge that also arms its port.
             n @ (4 | 5) => {

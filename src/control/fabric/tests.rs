@@ -72,7 +72,11 @@ fn with_a_shared_store_a_frame_waits_for_the_records_before_it() {
         let (mut net, id) = (connected_net(""), port("s1:1"));
         net.env.store.note_stored(0);
         net.env.store.save("lease", &id, Some(1));
-        net.fabric.once_written_to(&net.env, &id.switch, Then::Deliver(id.clone(), vec![7]));
+        net.fabric.once_written_to(
+            &net.env,
+            &id.switch,
+            Then::Deliver(Vlan::NONE.with(id.clone()), vec![7]),
+        );
         assert!(settle(&mut net).is_empty());
         net.env.store.take_unsaved();
         assert!(settle(&mut net).is_empty());

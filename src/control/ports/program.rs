@@ -43,6 +43,7 @@ pub enum Programmed {
 }
 
 /// What follows for a port from its bindings.
+#[derive(Default)]
 pub struct Bound {
     pub locks: Registers,
     /// Its one host, whose plain IPv4 needs no further check.

@@ -36,7 +36,7 @@ fn a_back_off_doubles_and_follows_its_port_to_a_new_peer() {
 fn a_penalty_outlives_a_restart_and_ends_by_itself() {
     let (Net { mut env, mut fabric, mut ports }, id) = (net("profile: link-guard"), port("s1:1"));
     ports.penalise(&mut env, &id, "a test");
-    ports.program(&mut env, &mut fabric, &id, Default::default(), false);
+    ports.program(&mut env, &mut fabric, &id, Bound::default());
     (env.store, ports) = (Store::new(env.store.take_unsaved()), Ports::default());
     ports.restore(&env).unwrap();
     assert_eq!(ports.role(&env, &id), Role::Blocked);

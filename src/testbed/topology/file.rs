@@ -64,7 +64,7 @@ pub fn read(path: &Path) -> Result<(Topology, EdgeConfig)> {
 
 impl TopologyFile {
     fn into_topology(self, name: &str) -> Result<(Topology, EdgeConfig), Invalid> {
-        let Settings { mut config, mut edge } = self.controller;
+        let Settings { mut config, mut edge, .. } = self.controller;
         for (name, HostEntry { port, vlan, .. }) in
             self.hosts.iter().filter(|(_, it)| it.vlan.is_some())
         {
