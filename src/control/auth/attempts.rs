@@ -139,10 +139,10 @@ impl Auth {
                 turn.begin(renewal.unwrap_or(first), None);
             }
             (_, Event::Start) if may_speak => turn.begin(Method::Dot1x, None),
-            (Some((Stage::AskingSupplicant { request, .. }, it)), Event::Response(eap)) => {
-                if eap.id == request.id {
-                    turn.pass_to_server(it, &eap);
-                }
+            (Some((Stage::AskingSupplicant { request, .. }, it)), Event::Response(eap))
+                if eap.id == request.id =>
+            {
+                turn.pass_to_server(it, &eap);
             }
             (None | Some((Stage::Failed | Stage::Quiet, _)), Event::Response(eap))
                 if may_speak && invitation == Some(eap.id) =>
