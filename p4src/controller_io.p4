@@ -44,7 +44,8 @@ control FromController(inout headers_t hdr, inout meta_t meta, inout standard_me
         mark_to_drop(std);
         meta.port = (port_t)hdr.packet_out.port;
         meta.vlan = hdr.packet_out.port[31:16];
-        if (hdr.packet_out.port[15:0] < (bit<16>)CPU_PORT) {
+        if (hdr.packet_out.port[15:0] < (bit<16>)CPU_PORT
+                && (meta.vlan == 0 || hdr.ethernet.isValid())) {
             if (hdr.registers.isValid()) {
                 RegisterChannel.apply(hdr.registers, (bit<32>)meta.port);
                 meta.cause = Cause.REGISTERS;

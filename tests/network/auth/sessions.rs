@@ -196,7 +196,7 @@ fn with_no_server_hosts_that_are_in_stay_in_and_new_ones_get_in_only_if_so_confi
 
 #[test]
 fn a_reply_that_is_forged_unsigned_or_malformed_lets_nobody_in() {
-    let tamperings: [(fn(&mut Vec<u8>), &str); 4] = [
+    let tamperings: [(Tamper, &str); 4] = [
         (|reply| reply[0] = ACCESS_ACCEPT, "another secret"),
         (|reply| reply[20] = 26, "exactly one Message-Authenticator"),
         (|reply| reply[21] = 1, "attribute's length"),

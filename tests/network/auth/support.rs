@@ -43,12 +43,15 @@ controller:
     secret_file: secret
 ";
 
+/// Changes a reply after it has been signed.
+pub type Tamper = fn(&mut Vec<u8>);
+
 #[derive(Default)]
 pub struct Server {
     /// What each user or MAC is accepted with.
     pub users: BTreeMap<String, Attributes>,
     pub dead: Vec<&'static str>,
-    pub tamper: Option<fn(&mut Vec<u8>)>,
+    pub tamper: Option<Tamper>,
     /// Each request, with the server that it went to.
     pub asked: Vec<(String, Packet)>,
 }
