@@ -55,6 +55,14 @@ impl Bindings {
         self.timers.advance(Timer::DoubtfulReports(id.clone()), net.env.after(DISCOVERY_TIME));
     }
 
+    /// Discovery has arrived at a port whose reports are in doubt, so they were a cable's. The
+    /// switch reports that only now and then, so a host cannot put off being learned for long.
+    pub fn discard_doubtful_reports(&mut self, net: &mut Net, id: &PortId) {
+        if self.doubtful_reports.remove(id).is_some() {
+            net.revoke_locks(id);
+        }
+    }
+
     pub(super) fn believe_reports(&mut self, net: &mut Net, id: &PortId) {
         let reports = self.doubtful_reports.remove(id).unwrap_or_default();
         if net.role(id) != Role::Edge {

@@ -31,6 +31,9 @@ impl Controller {
         if !net.ports.contains(id) {
             return self.unknown_port_reported(id, &report);
         }
+        if (report.cause, report.detail) == (Cause::Drop, Reason::LldpHostPort as u8) {
+            self.bindings.discard_doubtful_reports(net, id);
+        }
         if self.links.take_report(net, self.bindings.table(), id, &report, frame) {
             return;
         }
