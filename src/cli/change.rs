@@ -19,7 +19,7 @@ use crate::{
         detail::{LinkDetail, Snapshot},
     },
     daemon::Client,
-    wire::MacAddr,
+    wire::{MacAddr, Vlan},
 };
 
 #[derive(Subcommand)]
@@ -47,6 +47,9 @@ pub enum Command {
         /// An IPv4 or IPv6 address; repeat it for more
         #[arg(long = "ip", value_name = "ADDRESS", value_parser = |text: &str| HostAddress::try_from(text.to_owned()).map(IpAddr::from))]
         ips: Vec<IpAddr>,
+        /// Which of the port's VLANs [default: its untagged one]
+        #[arg(long)]
+        vlan: Option<Vlan>,
         #[command(flatten)]
         dry: DryRun,
     },
@@ -276,11 +279,17 @@ impl Command {
                     ))
                 })
             }
-            Self::Bind { port, mac, ips, dry } => make(controller, dry.dry_run, |_| {
+            Self::Bind { port, mac, ips, vlan, dry } => make(controller, dry.dry_run, |_| {
                 let addresses =
                     std::iter::once(mac.to_string()).chain(ips.iter().map(ToString::to_string));
                 let action = format!("bind {port} to {}", words::list(addresses, ", "));
-                Ok(Change::new(action, [Request::Bind { port, mac, ips }.into()]))
+                Ok(match vlan {
+                    None => Change::new(action, [Request::Bind { port, mac, ips }.into()]),
+                    Some(vlan) => Change::new(
+                        format!("{action} in VLAN {vlan}"),
+                        [Ask::BindInVlan { port, vlan, mac, ips }],
+                    ),
+                })
             }),
             Self::Unlock(targets) => {
                 targets.each(controller, "unlock", |port| Request::Unlock { port })

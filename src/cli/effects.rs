@@ -31,15 +31,17 @@ impl Effects<'_> {
 
     fn losses(&self) -> Vec<String> {
         let mut kept = BTreeMap::<_, Vec<_>>::new();
-        self.after
-            .hosts
-            .iter()
-            .for_each(|host| kept.entry((&host.port, host.mac)).or_default().extend(&host.ips));
+        self.after.hosts.iter().for_each(|host| {
+            kept.entry((&host.port, host.mac, host.vlan)).or_default().extend(&host.ips)
+        });
         let losses = self.before.hosts.iter().filter_map(|host| {
-            let kept = kept.get(&(&host.port, host.mac));
+            let kept = kept.get(&(&host.port, host.mac, host.vlan));
             let ips = host.ips.iter().filter(|ip| kept.is_none_or(|kept| !kept.contains(ip)));
             let mac = kept.is_none().then(|| host.mac.to_string());
-            let lost = words::list(mac.into_iter().chain(ips.map(ToString::to_string)), ", ");
+            let mut lost = words::list(mac.into_iter().chain(ips.map(ToString::to_string)), ", ");
+            if let Some(vlan) = host.vlan.filter(|_| !lost.is_empty()) {
+                lost += &format!(" in VLAN {vlan}");
+            }
             (!lost.is_empty())
                 .then(|| format!("{} {} {lost}", host.port, self.tense("has lost", "would lose")))
         });
@@ -56,7 +58,7 @@ impl Effects<'_> {
                 .collect()
         };
         let (before, after) = (blocked(self.before), blocked(self.after));
-        let changed = self.after.hosts.iter().filter_map(|host| {
+        let changed = self.after.hosts.iter().filter(|host| !host.away).filter_map(|host| {
             let what = match (before.contains(&host.port), after.contains(&host.port)) {
                 (false, true) => self.tense("is cut off", "would be cut off"),
                 (true, false) => self.tense("can talk again", "could talk again"),

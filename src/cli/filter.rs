@@ -67,8 +67,8 @@ impl Places {
         Ok(())
     }
 
-    pub fn carries(&self, _port: &PortDetail) -> bool {
-        self.vlan.is_none()
+    pub fn carries(&self, port: &PortDetail) -> bool {
+        self.vlan.is_none_or(|vlan| port.carries(vlan))
     }
 }
 

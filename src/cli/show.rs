@@ -133,7 +133,9 @@ impl Command {
             }
             Self::Hosts(places) => {
                 let mut wanted = look(&places, Some(Vec::new()))?.hosts;
-                wanted.retain(|host| places.has(&host.port));
+                wanted.retain(|host| {
+                    places.has(&host.port) && (places.vlan.is_none() || host.vlan == places.vlan)
+                });
                 global.show(&wanted[..], hosts)?;
             }
             Self::Events(events) => events.show(&mut client, global)?,
@@ -241,6 +243,7 @@ fn one_port(port: &PortDetail, all: &Snapshot) -> Result<()> {
             joined(port.had_host.then_some("it has had a host, so it cannot become a link")),
         ),
     ];
+    fields.extend(port.sessions.iter().map(|session| ("session", words::session(session))));
     let hosts = all.hosts.iter().filter(|host| host.port == *id);
     fields.extend(hosts.map(|host| ("host", format!("{} ({})", words::host(host), host.origin))));
     let links = all.links.iter().filter(|link| link.a == *id || link.b == *id);
@@ -314,8 +317,15 @@ fn hosts(hosts: &[HostDetail]) -> Result<()> {
             joined(&host.ips),
             host.origin.to_string(),
             joined(&host.name),
+            joined(host.vlan),
+            joined(&host.identity),
+            joined(host.away.then_some("away")),
             joined(&host.description),
         ]
     });
-    print::sparse_table(&["mac", "port", "ips", "origin", "name", "description"], 5, rows)
+    print::sparse_table(
+        &["mac", "port", "ips", "origin", "name", "vlan", "identity", "state", "description"],
+        5,
+        rows,
+    )
 }

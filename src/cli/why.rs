@@ -67,6 +67,8 @@ fn show(explanation: &Explanation) -> Result<()> {
     let mut facts = Vec::new();
     if ports.len() <= MOST_LISTED {
         facts.extend(ports.iter().map(|port| ("port", words::port(port))));
+        let sessions = ports.iter().flat_map(|port| &port.sessions).take(MOST_LISTED);
+        facts.extend(sessions.map(|session| ("session", words::session(session))));
     }
     if hosts.len() <= MOST_LISTED {
         facts.extend(

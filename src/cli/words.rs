@@ -1,11 +1,11 @@
 //! Ports and hosts in a few words, the same in every command.
 
-use std::fmt::Display;
+use std::{collections::BTreeSet, fmt::Display};
 
 use crate::config::VarianceConfig;
 use crate::control::{
     api::Role,
-    detail::{Closed, HostDetail, LinkDetail, PortDetail, Sender},
+    detail::{AuthState, Closed, HostAuth, HostDetail, LinkDetail, PortDetail, Sender},
 };
 
 pub fn list(items: impl IntoIterator<Item: Display>, separator: &str) -> String {
@@ -44,13 +44,41 @@ pub fn role(port: &PortDetail) -> String {
     }
 }
 
-/// Its VLAN, then those that it carries tagged.
-pub fn vlans(_port: &PortDetail) -> String {
-    String::new()
+/// The VLAN of its hosts' untagged frames, then those that it carries tagged.
+pub fn vlans(port: &PortDetail) -> String {
+    let assigned: BTreeSet<_> = port.sessions.iter().filter_map(|session| session.vlan).collect();
+    let untagged = if assigned.is_empty() { joined(port.vlan) } else { list(assigned, ",") };
+    let runs = port.vlans.chunk_by(|one, next| one + 1 == *next).map(|run| match run {
+        [first, .., last] => format!("{first}-{last}"),
+        _ => run[0].to_string(),
+    });
+    match port.vlans.is_empty() {
+        true => untagged,
+        false => format!("{untagged} tagged:{}", list(runs, ",")).trim().into(),
+    }
 }
 
-pub fn auth(_port: &PortDetail) -> String {
-    String::new()
+/// Its methods, and how its hosts stand.
+pub fn auth(port: &PortDetail) -> String {
+    let states = AuthState::ALL.iter().filter_map(|&state| {
+        match port.sessions.iter().filter(|session| session.state == state).count() {
+            0 => None,
+            1 => Some(state.to_string()),
+            hosts => Some(format!("{state}={hosts}")),
+        }
+    });
+    joined([list(&port.auth, ",")].into_iter().chain(states))
+}
+
+pub fn session(session: &HostAuth) -> String {
+    let parts = [
+        Some(format!("{} {}", session.mac, session.state)),
+        session.method.map(|method| format!("by {method}")),
+        session.identity.as_ref().map(|name| format!("as {name:?}")),
+        session.vlan.map(|vlan| format!("in VLAN {vlan}")),
+        session.cause.as_ref().map(|cause| format!("({cause})")),
+    ];
+    joined(parts.into_iter().flatten())
 }
 
 pub fn port(port: &PortDetail) -> String {
@@ -71,7 +99,9 @@ pub fn port(port: &PortDetail) -> String {
 pub fn host(host: &HostDetail) -> String {
     let addresses =
         std::iter::once(host.mac.to_string()).chain(host.ips.iter().map(ToString::to_string));
-    joined(addresses.chain(host.name.iter().map(|name| format!("{name:?}"))))
+    let names = host.name.iter().chain(&host.identity).map(|name| format!("{name:?}"));
+    let vlan = host.vlan.map(|vlan| format!("in VLAN {vlan}"));
+    joined(addresses.chain(names).chain(vlan).chain(host.away.then(|| "(away)".into())))
 }
 
 pub fn sender(sender: Sender) -> String {

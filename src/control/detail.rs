@@ -68,6 +68,21 @@ detail! {
     }
 }
 
+impl PortDetail {
+    /// The VLAN of a host's untagged frames, which a RADIUS server may have chosen.
+    pub fn vlan_of(&self, mac: Option<MacAddr>) -> Option<u16> {
+        let sessions = self.sessions.iter().filter(|it| mac.is_none_or(|mac| mac == it.mac));
+        sessions.filter_map(|session| session.vlan).next().or(self.vlan)
+    }
+
+    /// Whether hosts here can be in a VLAN.
+    pub fn carries(&self, vlan: u16) -> bool {
+        self.vlan == Some(vlan)
+            || self.vlans.contains(&vlan)
+            || self.sessions.iter().any(|session| session.vlan == Some(vlan))
+    }
+}
+
 detail! {
     HostDetail of HostView {
         vlan: Option<u16>,

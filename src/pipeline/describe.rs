@@ -72,7 +72,10 @@ fn row(info: &P4Info, entry: &v1::TableEntry) -> Option<Described> {
             Some(FieldMatchType::Lpm(lpm)) => {
                 let address = show(&lpm.value);
                 let mapping = if field.bitwidth == 128 && address.contains('.') { 96 } else { 0 };
-                format!("{address}/{}", lpm.prefix_len - mapping)
+                match lpm.prefix_len == field.bitwidth {
+                    true => address,
+                    false => format!("{address}/{}", lpm.prefix_len - mapping),
+                }
             }
             Some(other) => format!("{other:?}"),
             None => "any".into(),
@@ -109,6 +112,10 @@ fn value(name: &str, annotations: &[String], bits: i32, bytes: &[u8]) -> String 
         _ if has_format("MAC_ADDRESS") => MacAddr::from_bits(number as u64).to_string(),
         _ if has_format("IPV4_ADDRESS") => Ipv4Addr::from_bits(number as u32).to_string(),
         _ if has_format("IPV6_ADDRESS") => Ipv6Addr::from_bits(number).to_canonical().to_string(),
+        // Such a key has the VLAN above the port.
+        _ if name == "port" && number >> 16 != 0 => {
+            format!("{},vlan={}", number as u16, number >> 16)
+        }
         _ if name == "port" && number == NOWHERE.into() => "elsewhere".into(),
         Some(mode) if name == "mode" => mode.name().replace('_', "-"),
         _ if bits > 64 || name == "enforced" => format!("{number:#x}"),

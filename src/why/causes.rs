@@ -5,7 +5,7 @@ use crate::{
     config::{Mode, PortId},
     control::{
         api::{Origin, Role},
-        detail::{Closed, HostDetail, PortDetail, Sender},
+        detail::{AuthState, Closed, HostDetail, PortDetail, Sender},
     },
     pipeline::{DropReason, Reason},
 };
@@ -112,7 +112,8 @@ impl Drop<'_> {
                 .command(format!("mode set {id} multi-host")),
             Check(RogueDhcp) => self.needs_trust("dhcp", "a DHCP server or relay"),
             Check(RogueRouter) => self.needs_trust("router", "a router"),
-            DropReason::Vlan | DropReason::Unauthenticated => plain,
+            DropReason::Vlan => self.wrong_vlan(),
+            DropReason::Unauthenticated => self.not_let_in(),
             Bpdu => self.needs_trust("bpdu", "a bridge whose spanning tree must cross this network"),
             Check(DhcpClient) if port.mode != Mode::MultiHost => plain
                 .advice("A relay agent's port needs `trust: [dhcp]`. If the port has several hosts:")
@@ -152,7 +153,9 @@ impl Drop<'_> {
 
     fn other_host(&self, has_it: impl Fn(&HostDetail) -> bool) -> Option<&HostDetail> {
         let others = self.facts.snapshot.hosts.iter().filter(|host| host.port != self.port.port);
-        others.into_iter().find(|host| has_it(host))
+        others.into_iter().find(|host| {
+            has_it(host) && self.sender.vlan.is_none_or(|vlan| host.vlan == Some(vlan))
+        })
     }
 
     /// Adds the command that binds the sender, where the sender is known.
@@ -161,6 +164,8 @@ impl Drop<'_> {
             return problem
                 .advice(format!("{first}, or give the port its host with `secap bind`."));
         };
+        let tagged = self.sender.vlan.filter(|vlan| self.port.vlans.contains(vlan));
+        let vlan = tagged.map(|vlan| format!(" --vlan {vlan}")).unwrap_or_default();
         // A binding replaces the host's earlier ones, so those that it keeps are named again.
         let keeps = self.port.ips.iter().filter(|ip| self.port.mac == Some(mac) && ip.is_ipv6());
         let keeps = keeps.chain(self.port.ips.iter().filter(|ip| {
@@ -172,7 +177,7 @@ impl Drop<'_> {
             self.sender.ip.iter().chain(keeps).map(|ip| format!(" --ip {ip}")).collect();
         problem
             .advice(format!("{first}, or bind it:"))
-            .command(format!("bind {} --mac {mac}{ips}", self.port.port))
+            .command(format!("bind {} --mac {mac}{ips}{vlan}", self.port.port))
     }
 
     fn wrong_mac(&self) -> Problem {
@@ -232,6 +237,67 @@ impl Drop<'_> {
                 .advice("A second address goes in the port's `ips`, and a router's subnets in its `prefixes`. If the host's address has changed:")
                 .command(format!("unlock {id}")),
             _ => self.or_bind(problem, "Have the host use the address of its lease"),
+        }
+    }
+
+    fn wrong_vlan(&self) -> Problem {
+        let port = self.port;
+        match (self.sender.vlan, port.vlan) {
+            (Some(tag), _) if !port.auth.is_empty() => self
+                .because(&format!(
+                    "they are tagged for VLAN {tag}, and a port with `auth` takes no tags"
+                ))
+                .advice("Have the host send untagged frames."),
+            (Some(tag), native) if !port.vlans.contains(&tag) => {
+                let vlans: Vec<_> = port.vlans.iter().copied().chain([tag]).collect();
+                // A port that names no VLAN would lose its untagged one by naming a tagged one.
+                let native = native.map(|vlan| format!("vlan: {vlan}, ")).unwrap_or_default();
+                self.because(&format!(
+                    "they are tagged for VLAN {tag}, which the port does not carry tagged"
+                ))
+                .advice("Have the host send untagged frames. If it should use that tag:")
+                .port_setting(format!("{native}vlans: {vlans:?}"))
+            }
+            (None, None) => {
+                let problem = self.because("they are untagged, and the trunk has no native VLAN");
+                match port.vlans.first() {
+                    Some(first) => problem
+                        .advice(
+                            "Have the host tag its frames, or name the VLAN that they belong in:",
+                        )
+                        .port_setting(format!("vlan: {first}")),
+                    None => problem.advice("Have the host tag its frames."),
+                }
+            }
+            _ => self
+                .because("they have two tags, another kind of tag, or the tag 4095")
+                .advice("This is how a host hops between VLANs. No setting admits them."),
+        }
+    }
+
+    fn not_let_in(&self) -> Problem {
+        let (port, id) = (self.port, &self.port.port);
+        let session = port.sessions.iter().find(|session| Some(session.mac) == self.sender.mac);
+        let who = session
+            .and_then(|it| it.identity.as_ref())
+            .map(|name| format!(" as {name:?}"))
+            .unwrap_or_default();
+        let why = session
+            .and_then(|it| it.cause.as_ref())
+            .map(|cause| format!(" ({cause})"))
+            .unwrap_or_default();
+        match session.map(|session| session.state) {
+            Some(AuthState::Failed) => Problem { kind: "auth_failed".into(), ..self.because(&format!("the host has failed to authenticate{who}{why}")) }
+                .advice("Mend its credentials, or its account on the RADIUS server. Then let it try again at once:")
+                .command(format!("unlock {id}")),
+            Some(_) => self
+                .because(&format!("the host is still authenticating{who}{why}"))
+                .advice("Ask again in a few seconds. If this lasts, check its supplicant and the RADIUS server."),
+            None => {
+                let methods: Vec<_> = port.auth.iter().map(|method| method.as_str()).collect();
+                self.because(&format!("the port admits a host only once it has passed {}", methods.join(" or ")))
+                    .advice("Start the host's supplicant. Under `mab`, any frame from the host starts the check.")
+            }
         }
     }
 

@@ -280,7 +280,7 @@ fn recent_drops(
     id: &PortId,
 ) -> Result<Vec<Problem>> {
     let Some(port) = facts.port(id) else { return Ok(Vec::new()) };
-    let is_recent = |drop: &&RecentDrop| facts.age(drop) < RECENT && party.includes(drop.sender);
+    let is_recent = |drop: &&RecentDrop| facts.age(drop) < RECENT && party.includes(drop);
     let mut problems = Vec::new();
     for drop in port.recent_drops.iter().filter(is_recent) {
         let Some(mut reason) = DropReason::from_name(&drop.reason) else { continue };
@@ -297,7 +297,9 @@ fn recent_drops(
             (reason, let_pass) = (now, fate.passes());
         }
         let problem = causes::of(facts, id, reason, drop.sender, false, let_pass);
-        problems.push(problem.at_worst(Talks::Partly));
+        // A host that has never got past its tag has no binding to try a frame from.
+        let is_shut_out = reason == DropReason::Vlan && party.hosts.is_empty();
+        problems.push(problem.at_worst(if is_shut_out { Talks::No } else { Talks::Partly }));
     }
     Ok(problems)
 }

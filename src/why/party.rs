@@ -9,8 +9,9 @@ use crate::{
     config::{PortId, PortSet, suggest},
     control::{
         api::{Refusal, Role},
-        detail::{HostDetail, RecentDrop, Sender},
+        detail::{HostDetail, PortDetail, RecentDrop, Sender},
     },
+    pipeline::DropReason,
     wire::MacAddr,
 };
 
@@ -74,9 +75,16 @@ impl Subject {
         } else if let Some(ports) = self.ports(facts)? {
             party.hosts = at(&ports);
             party.ports = ports;
-        } else if let Some(host) = hosts.iter().find(|host| host_names(host).any(&is_named)) {
+        } else if let Some(host) =
+            hosts.iter().find(|it| is_named(&it.name) || is_named(&it.identity))
+        {
             party.address = Some(Sender { mac: Some(host.mac), ip: None, vlan: None });
             party.hosts = vec![host.clone()];
+            party.locate(facts);
+        } else if let Some(session) = (facts.snapshot.ports.iter().flat_map(|port| &port.sessions))
+            .find(|it| is_named(&it.identity))
+        {
+            party.address = Some(Sender { mac: Some(session.mac), ip: None, vlan: None });
             party.locate(facts);
         } else {
             let described = facts.snapshot.ports.iter().filter(|port| is_named(&port.description));
@@ -110,9 +118,9 @@ impl Subject {
 
     fn keep_one(&self, hosts: &mut Vec<HostDetail>, near: Option<u16>) -> Result<()> {
         if self.vlan.is_some() {
-            hosts.retain(|host| vlan_of(host) == self.vlan);
-        } else if hosts.iter().any(|host| vlan_of(host) == near) {
-            hosts.retain(|host| vlan_of(host) == near);
+            hosts.retain(|host| host.vlan == self.vlan);
+        } else if hosts.iter().any(|host| host.vlan == near) {
+            hosts.retain(|host| host.vlan == near);
         }
         if hosts.len() > 1 {
             let ports: Vec<_> = hosts.iter().map(|host| host.port.to_string()).collect();
@@ -121,14 +129,6 @@ impl Subject {
         }
         Ok(())
     }
-}
-
-fn host_names(host: &HostDetail) -> impl Iterator<Item = &Option<String>> {
-    [&host.name].into_iter()
-}
-
-fn vlan_of(_: &HostDetail) -> Option<u16> {
-    None
 }
 
 /// A subject, as the network knows it.
@@ -148,17 +148,27 @@ pub struct Party {
 
 impl Party {
     /// Whether a dropped frame concerns it. A closed port does not say whose frame it drops.
-    pub fn includes(&self, sender: Sender) -> bool {
+    pub fn includes(&self, drop: &RecentDrop) -> bool {
+        let sender = drop.sender;
+        // A frame that is dropped for its tag is in no VLAN.
+        let theirs = sender.vlan.filter(|_| drop.reason != DropReason::Vlan.name());
         self.address.is_none_or(|ours| {
-            let same_address = (ours.mac.is_some() && ours.mac == sender.mac)
-                || (ours.ip.is_some() && ours.ip == sender.ip)
-                || self.hosts.iter().any(|host| Some(host.mac) == sender.mac);
-            same_address && self.vlan().zip(sender.vlan).is_none_or(|(ours, theirs)| ours == theirs)
+            let same_address =
+                self.has_mac(sender.mac) || (ours.ip.is_some() && ours.ip == sender.ip);
+            same_address && self.vlan().zip(theirs).is_none_or(|(ours, theirs)| ours == theirs)
         })
     }
 
+    fn has_mac(&self, mac: Option<MacAddr>) -> bool {
+        let is_it = |ours: Sender| ours.mac.is_some() && ours.mac == mac;
+        self.address.is_none_or(is_it) || self.hosts.iter().any(|host| Some(host.mac) == mac)
+    }
+
     pub fn vlan(&self) -> Option<u16> {
-        self.hosts.first().and_then(vlan_of).or(self.address.and_then(|address| address.vlan))
+        self.hosts
+            .first()
+            .and_then(|host| host.vlan)
+            .or(self.address.and_then(|address| address.vlan))
     }
 
     pub fn senders_at(&self, id: &PortId) -> Vec<Sender> {
@@ -180,7 +190,7 @@ impl Party {
         id: &PortId,
     ) -> impl Iterator<Item = &'a RecentDrop> + use<'a> {
         let drops = facts.port(id).into_iter().flat_map(|port| &port.recent_drops);
-        drops.filter(move |drop| self.includes(drop.sender) && facts.age(drop) < RECENT)
+        drops.filter(move |drop| self.includes(drop) && facts.age(drop) < RECENT)
     }
 
     /// An address is where it is bound, or else where it was last dropped.
@@ -192,10 +202,22 @@ impl Party {
         self.elsewhere = dropped.into_iter().map(|(_, id)| id).collect();
         // A router's address may be bound to its port, and to no MAC.
         let ip = self.address.and_then(|address| address.ip);
-        let holder =
-            facts.snapshot.ports.iter().find(|port| ip.is_some_and(|ip| port.ips.contains(&ip)));
+        let vlan = self.vlan();
+        let carries = |port: &&PortDetail| vlan.is_none_or(|vlan| port.carries(vlan));
+        let holder = facts
+            .snapshot
+            .ports
+            .iter()
+            .filter(carries)
+            .find(|port| ip.is_some_and(|ip| port.ips.contains(&ip)));
         let home = self.hosts.first().map(|host| &host.port).or(holder.map(|port| &port.port));
-        self.ports = Vec::from_iter(home.or(self.elsewhere.first()).cloned());
+        let has_session =
+            |port: &&PortDetail| port.sessions.iter().any(|it| self.has_mac(Some(it.mac)));
+        let knocked = facts.snapshot.ports.iter().find(has_session).map(|port| &port.port);
+        // A host that is away from the port that keeps its addresses is wherever it tries to get in.
+        let is_away = self.hosts.first().is_some_and(|host| host.away);
+        let home = knocked.filter(|_| is_away).or(home).or(knocked).or(self.elsewhere.first());
+        self.ports = Vec::from_iter(home.cloned());
         self.elsewhere.retain(|id| !self.ports.contains(id));
     }
 
@@ -206,7 +228,7 @@ impl Party {
             let port = facts.port(id);
             let mut here = Vec::new();
             for host in self.hosts.iter().filter(|host| host.port == *id) {
-                let sender = |ip| Sender { mac: Some(host.mac), ip, vlan: vlan_of(host) };
+                let sender = |ip| Sender { mac: Some(host.mac), ip, vlan: host.vlan };
                 let ips = host.ips.iter().filter(|&&ip| only_ip.is_none_or(|only| only == ip));
                 here.extend(ips.map(|&ip| sender(Some(ip))));
                 if host.ips.is_empty() {
@@ -217,8 +239,12 @@ impl Party {
             if !here.iter().any(|sender| sender.ip.is_some_and(|ip| ip.is_ipv4())) {
                 let tried =
                     self.drops(facts, id).map(|drop| drop.sender).filter(|it| it.mac.is_some());
+                let sessions = port.into_iter().flat_map(|port| &port.sessions);
+                let sessions = sessions.filter(|it| self.has_mac(Some(it.mac)));
+                let sessions =
+                    sessions.map(|it| Sender { mac: Some(it.mac), ip: None, vlan: it.vlan });
                 let is_its = |it: &Sender| here.first().is_none_or(|bound| bound.mac == it.mac);
-                let tried: Vec<_> = tried.chain(expected).filter(is_its).collect();
+                let tried: Vec<_> = tried.chain(expected).chain(sessions).filter(is_its).collect();
                 let ipv4 = tried.iter().find(|it| it.ip.is_some_and(|ip| ip.is_ipv4()));
                 match ipv4.filter(|_| only_ip.is_none_or(|ip| ip.is_ipv4())) {
                     Some(&sender) => here = vec![sender],
@@ -232,7 +258,7 @@ impl Party {
                 here.push(Sender {
                     mac: Some(mac),
                     ip: only_ip.or(Some(NEWCOMER.1.into())),
-                    vlan: None,
+                    vlan: port.and_then(|port| port.vlan.or(port.vlans.first().copied())),
                 });
             }
             senders.extend(here.into_iter().map(|sender| (id.clone(), sender)));

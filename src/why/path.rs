@@ -13,6 +13,7 @@ use crate::{config::PortId, control::detail::Sender};
 
 /// A flood is followed through this many switches, those nearest its destination first.
 const MOST_SWITCHES: usize = 64;
+const MOST_PAIRS: usize = 10_000;
 
 type End<'a> = &'a (PortId, Sender);
 
@@ -23,10 +24,23 @@ pub fn between(
     source: &Party,
     target: &Party,
 ) -> Result<(Vec<Hop>, Vec<Problem>)> {
-    let (Some(from), Some(to)) = (source.senders().first(), target.senders().first()) else {
+    // A trunk's host may be in several VLANs, so a pair that shares one is taken.
+    let pairs =
+        source.senders().iter().flat_map(|from| target.senders().iter().map(move |to| (from, to)));
+    let mut pairs = pairs.peekable();
+    let first = pairs.peek().copied();
+    let shared =
+        pairs.take(MOST_PAIRS).find(|(from, to)| vlan_of(facts, from) == vlan_of(facts, to));
+    let Some((from, to)) = shared.or(first) else {
         let cause = "A path needs one host or one port at each end.".into();
         return Ok((Vec::new(), vec![Problem::nowhere(Talks::Unknown, "no_ends", cause)]));
     };
+    if let (Some(ours), Some(theirs)) = (vlan_of(facts, from), vlan_of(facts, to))
+        && ours != theirs
+    {
+        let hops = follow(facts, replicas, from, to)?.0;
+        return Ok((hops, vec![apart(facts, [(&from.0, ours), (&to.0, theirs)])]));
+    }
     if from.0 == to.0 {
         return Ok((Vec::new(), Vec::new()));
     }
@@ -85,6 +99,31 @@ fn follow(
         problems = dead_end(facts, from, to, distances.contains_key(&start.switch));
     }
     Ok((furthest, problems))
+}
+
+fn vlan_of(facts: &Facts, (id, sender): End) -> Option<u16> {
+    sender.vlan.or_else(|| facts.port(id)?.vlan_of(sender.mac))
+}
+
+fn apart(facts: &Facts, [(near, ours), (far, theirs)]: [(&PortId, u16); 2]) -> Problem {
+    let cause = format!(
+        "{near} is in VLAN {ours} and {far} is in VLAN {theirs}. No switch forwards between VLANs."
+    );
+    let problem = Problem::new(near, "other_vlan", cause);
+    let router_in = |vlan| {
+        let mut ports = facts.snapshot.ports.iter();
+        ports.find(|port| port.carries(vlan) && port.trust.iter().any(|trust| trust == "router"))
+    };
+    match (router_in(ours), router_in(theirs), facts.port(near)) {
+        (Some(one), Some(other), _) => problem.at_worst(Talks::Unknown).advice(format!(
+            "A router may join them. Ask `secap why {near} {}` and `secap why {far} {}`.",
+            one.port, other.port
+        )),
+        (.., Some(port)) if port.vlans.is_empty() && port.auth.is_empty() => problem
+            .advice("They need a router. If they should be in one VLAN instead:")
+            .port_setting(format!("vlan: {theirs}")),
+        _ => problem.advice("They need a router, or the same VLAN."),
+    }
 }
 
 /// Why a frame that no switch counts as dropped does not arrive.

@@ -19,7 +19,7 @@ use crate::{
     p4rt::v1::{Update, update},
     pipeline::{self, DropReason, Reason, Register, RegisterWrites},
     softswitch::{Device, Output},
-    wire::{Arp, Ethernet, MacAddr, Udp, nd},
+    wire::{Arp, Ethernet, MacAddr, Udp, Vlan, nd},
 };
 
 /// IEEE 802's first EtherType for local use.
@@ -150,6 +150,7 @@ pub fn can_imitate(reason: DropReason) -> bool {
     !matches!(
         reason,
         DropReason::Storm
+            | DropReason::Vlan
             | DropReason::Check(
                 RateLimit
                     | Malformed
@@ -171,14 +172,18 @@ pub fn can_imitate(reason: DropReason) -> bool {
 
 /// A frame from `sender`, as it would arrive at its port.
 pub fn frame(
-    _port: Option<&PortDetail>,
+    port: Option<&PortDetail>,
     sender: Sender,
     to: MacAddr,
     like: Option<DropReason>,
 ) -> Vec<u8> {
     use DropReason::{Bpdu, Check};
     let mac = sender.mac.unwrap_or_default();
-    let header = Ethernet::new(mac, to);
+    let is_trunked =
+        |vlan: &u16| port.is_some_and(|it| it.vlans.contains(vlan) && it.vlan != Some(*vlan));
+    let tag = sender.vlan.filter(is_trunked);
+    let tags = tag.and_then(Vlan::new).map(|vlan| vlan.tag().to_vec()).unwrap_or_default();
+    let header = Ethernet { tags, ..Ethernet::new(mac, to) };
     let datagram = |ip: IpAddr, from: u16, to: u16| {
         let everyone =
             if ip.is_ipv4() { Ipv4Addr::BROADCAST.into() } else { IpAddr::V6(nd::ALL_NODES) };

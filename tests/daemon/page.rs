@@ -108,6 +108,30 @@ mod chromium {
         browser.screenshot("link");
     }
 
+    #[test]
+    #[ignore = "needs chromium and namespaces"]
+    fn vlans_and_a_waiting_link_show_at_a_glance() {
+        let yaml = "hosts:\n  h1: {port: s1:1, vlan: 10, ips: [10.0.0.1]}\n  h2: {port: s1:2, vlan: 20, ips: [10.0.0.2]}\n  \
+                    h3: {port: s2:1, vlan: 10, ips: [10.0.0.3]}\n\
+                    links: [[s1:3, s2:3]]\nunplugged: [s1:3]\ncontroller: {links: {admit: approve}}";
+        let (Bed(secap), network, browser) = &mut Bed::with("topology.yaml", yaml);
+        browser.await_text("#map .vlan1[data-id='s1:2']", "VLAN 20");
+        browser.await_text("#vlans .vlan0", "VLAN 10");
+        assert_has(&secap.secap("ports --vlan 20"), "s1:2");
+        assert_eq!(secap.json("ports --vlan 10").as_array().unwrap().len(), 2);
+
+        secap.secap("testbed link s1:3 up");
+        browser.await_text("#map .link.waiting", "waiting");
+        browser.await_text("#alerts.bad", "alert");
+        browser.click("#summary .waiting");
+        browser.await_text("#details pre", "secap links approve s1:3");
+        browser.screenshot("waiting");
+        assert_has(&secap.secap("why h1 h3"), "secap links approve s1:3");
+        secap.secap("links approve s1:3");
+        browser.await_text("#summary", "1 link verified");
+        until("hosts talk", || network.ping("h1", [10, 0, 0, 3].into()).unwrap());
+    }
+
     /// Two switches of 48 ports, with a host on every fourth port of the first.
     fn floor() -> String {
         let hosts =

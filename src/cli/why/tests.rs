@@ -1,7 +1,12 @@
 //! Each cause is brought about in memory and must be named. Its remedy is then applied as it is
 //! printed, and must work.
 
-use std::{collections::BTreeSet, net::IpAddr, time::Duration};
+use std::{
+    collections::BTreeSet,
+    net::IpAddr,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use clap::Parser;
 use dhcproto::v4::MessageType;
@@ -17,12 +22,16 @@ use crate::{
         memory::{Cable, Options},
     },
     why::{Explanation, Problem, Subject, Talks, explain},
-    wire::{Arp, Ethernet, MacAddr, ethernet, lldp, nd},
+    wire::{Arp, Ethernet, MacAddr, ethernet, lldp, nd, radius},
 };
 
 const SECOND: Duration = Duration::from_secs(1);
 const H4: MacAddr = mac(4);
 const ALL_NODES: MacAddr = MacAddr([0x33, 0x33, 0, 0, 0, 1]);
+/// Every other port is in VLAN 1.
+const VLANS: &str = "ports: {s2:2: {vlan: 20}}";
+const DOT1X: &str =
+    "{ports: {s1:4: {auth: dot1x}}, radius: {servers: ['aaa:1812'], secret_file: secret}}";
 
 const fn mac(n: u8) -> MacAddr {
     MacAddr([2, 0, 0, 0, 0, n])
@@ -269,6 +278,30 @@ fn cases() -> Vec<Case> {
             frames: vec![dhcp_from([0; 4], MessageType::Discover, H4); 15],
             ..case("rate_limit", vec![], "its meter")
         },
+        Case {
+            yaml: VLANS,
+            ..case("vlan", frames::tagged(&own, &[(0x8100, 20)]), "tagged for VLAN 20")
+        },
+        Case {
+            yaml: VLANS,
+            ..hopeless("vlan", frames::tagged(&own, &[(0x8100, 4095)]), "the tag 4095")
+        },
+        spare(Case {
+            yaml: "ports: {s1:4: {vlans: [10, 20]}}",
+            ..case("vlan", to_h3(mac(9), "10.0.0.9"), "no native VLAN")
+        }),
+        spare(Case {
+            yaml: "ports: {s1:4: {vlans: [10, 20], mode: secure}}",
+            ..case("unbound", frames::tagged(&to_h3(mac(9), "10.0.0.9"), &[(0x8100, 20)]), "secure")
+        }),
+        spare(Case {
+            yaml: DOT1X,
+            ..hopeless("unauthenticated", to_h3(mac(9), "10.0.0.9"), "authenticating")
+        }),
+        Case {
+            yaml: "ports: {s1:3: {vlan: 1, vlans: [20]}}",
+            ..hopeless("vlan", frames::tagged(&own, &[(0x8100, 20), (0x8100, 30)]), "two tags")
+        },
         case("lldp_host_port", discovery(Message::Hello), "has had a host"),
         spare(hopeless("lldp_token", discovery(Message::Challenge), "unknown or used")),
         spare(Case {
@@ -315,11 +348,7 @@ fn each_drop_is_named_and_its_remedy_admits_the_frames() {
         if has_remedy {
             site.mend(&problem);
             assert!(site.admits(at, &frames), "{problem:?}");
-            site.wait(if matches!(reason, "storm" | "rate_limit" | "dhcp_client") {
-                121
-            } else {
-                0
-            });
+            site.wait(if matches!(reason, "rate_limit" | "dhcp_client") { 121 } else { 0 });
             let left = site.why(at).problems;
             assert!(left.iter().all(|it| it.kind != reason), "{left:?}");
         }
@@ -438,6 +467,55 @@ fn a_waiting_link_carries_traffic_once_it_is_approved() {
         site.mend(&problem);
         assert!(site.reaches("h1", address));
     }
+}
+
+#[test]
+fn hosts_in_two_vlans_talk_once_they_are_in_one() {
+    let mut site = Site::new(VLANS);
+    assert!(!site.reaches("h2", "10.0.0.1"));
+    assert_eq!(site.why("10.0.0.1 10.0.0.3").path.len(), 3);
+    let problem =
+        site.problem("10.0.0.2 10.0.0.1", "other_vlan", "s2:2 is in VLAN 20 and s1:1 is in VLAN 1");
+    site.mend(&problem);
+    assert!(site.reaches("h2", "10.0.0.1") && site.why("10.0.0.2 10.0.0.1").talks == Talks::Yes);
+}
+
+#[test]
+fn an_address_in_two_vlans_needs_its_vlan_named() {
+    let mut site = Site::new(VLANS);
+    assert!(site.admits("s1:4", &[to_h3(mac(9), "10.0.0.2")]));
+    site.reaches("h2", "10.0.0.1");
+    let subject = Subject::named("10.0.0.2");
+    assert!(
+        explain(&mut site.0, &subject, None).unwrap_err().to_string().contains("at s1:4 and s2:2")
+    );
+    assert_eq!(
+        explain(&mut site.0, &subject.in_vlan(Some(20)), None).unwrap().ports[0].port,
+        port("s2:2")
+    );
+    assert_eq!(site.why("10.0.0.1 10.0.0.2").path[0].leaves, Some(port("s1:4")));
+}
+
+#[test]
+fn a_refused_host_talks_once_the_server_knows_it() {
+    // No file is read in memory, so the secret is empty.
+    const SECRET: &[u8] = b"";
+    static IS_KNOWN: AtomicBool = AtomicBool::new(false);
+    let mut site =
+        Site::silent(&DOT1X.replace("s1:4: {auth: dot1x", "s1:3: {auth: mab"), Options::default());
+    site.0.serve_radius(|_, datagram| {
+        let request = radius::Packet::parse(datagram, SECRET, None).ok()?;
+        let code =
+            if IS_KNOWN.load(Relaxed) { radius::ACCESS_ACCEPT } else { radius::ACCESS_REJECT };
+        radius::Packet::new(code, request.id, request.authenticator, vec![]).emit(SECRET, true)
+    });
+    assert!(site.reaches("h1", "10.0.0.3") && !site.reaches("h4", "10.0.0.3"));
+    let problem =
+        site.problem("02:00:00:00:00:04 10.0.0.3", "auth_failed", "failed to authenticate");
+    assert_eq!(problem.talks, Talks::No);
+    IS_KNOWN.store(true, Relaxed);
+    site.mend(&problem);
+    assert!(site.reaches("h4", "10.0.0.3") && site.why("10.0.0.4 10.0.0.3").talks == Talks::Yes);
 }
 
 #[test]

@@ -130,6 +130,13 @@ impl Controller {
         for id in self.net.ports.all().iter().filter(|id| self.net.ports.is_up(id).is_some()) {
             settings.edge.cover(&mut settings.config, id);
         }
+        // What a port dropped under its old settings says nothing about its new ones.
+        let env = &mut self.net.env;
+        for id in self.net.ports.all() {
+            if env.edge.ports.get(&id) != settings.edge.ports.get(&id) {
+                env.events.forget_drops(&id);
+            }
+        }
         self.net.env.edge = settings.edge;
         self.handle(Input::Reconfigure(Box::new(settings.config)), now);
     }
