@@ -16,6 +16,7 @@ use std::{
 };
 
 use ipnet::Ipv4Net;
+use nix::time::{ClockId, clock_gettime};
 use secap::{
     config::{Config, PortId},
     control::api::{Request, Response},
@@ -77,8 +78,14 @@ fn campus(switches: usize, hosts: usize) -> Topology {
 fn in_memory(switches: usize) -> [f64; 2] {
     let topology = campus(switches, 20);
     let hosts = topology.hosts.clone();
+    let (began, cpu_before) = (Instant::now(), cpu_time());
+    // Leaves out the time for which other programs had the processor.
+    let controller_time = |network: &Memory| {
+        let share = (cpu_time() - cpu_before).div_duration_f64(began.elapsed());
+        network.controller_time().mul_f64(share)
+    };
     let mut network = Memory::start(topology).unwrap();
-    let (bare_updates, bare_time) = (network.counters().updates, network.controller_time());
+    let (bare_updates, bare_time) = (network.counters().updates, controller_time(&network));
     // Each host's first frame is for the first host. A broadcast would cost the simulation a copy
     // for every other host, and the controller little.
     for wave in [&hosts[..1]].into_iter().chain(hosts[1..].chunks(WAVE)) {
@@ -91,7 +98,7 @@ fn in_memory(switches: usize) -> [f64; 2] {
     network.settle().unwrap();
     let Response::Hosts(known) = network.request(Request::Hosts).unwrap() else { panic!() };
     assert_eq!(known.len(), hosts.len());
-    let (updates, time) = (network.counters().updates, network.controller_time());
+    let (updates, time) = (network.counters().updates, controller_time(&network));
     let last = &hosts[hosts.len() - 1];
     let reply = announcement((hosts[0].mac, hosts[0].ipv4().unwrap()), last.mac);
     network.tap(&last.name).unwrap();
@@ -112,6 +119,10 @@ fn in_memory(switches: usize) -> [f64; 2] {
         each[1]
     );
     each
+}
+
+fn cpu_time() -> Duration {
+    clock_gettime(ClockId::CLOCK_THREAD_CPUTIME_ID).unwrap().into()
 }
 
 #[allow(unsafe_code)]

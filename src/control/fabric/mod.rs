@@ -15,6 +15,8 @@ use std::{
     time::{Duration, SystemTime},
 };
 
+use rustc_hash::FxHashMap;
+
 pub use self::{barrier::Then, channel::Purpose, mirror::Held, sync::Reading};
 use crate::{
     config::{PortId, PortNo, SwitchName},
@@ -53,7 +55,10 @@ pub enum News {
 
 #[derive(Default)]
 pub struct Fabric {
-    switches: BTreeMap<SwitchName, Switch>,
+    /// Looked up for every row of every switch.
+    switches: FxHashMap<SwitchName, Switch>,
+    /// In order.
+    names: Vec<SwitchName>,
     catalogue: catalogue::Catalogue,
     by_chassis: BTreeMap<MacAddr, SwitchName>,
     channels: BTreeMap<PortId, channel::Channel>,
@@ -122,6 +127,7 @@ impl Fabric {
                 switch.mirror.close(&mut self.catalogue);
             }
         }
+        self.names = env.config.switches.keys().cloned().collect();
         for name in env.config.switches.keys() {
             self.switches.entry(name.clone()).or_default();
             self.intend(name, [tables::report_session()]);
@@ -131,7 +137,7 @@ impl Fabric {
 
     /// Every switch, in order.
     pub fn names(&self) -> impl Iterator<Item = SwitchName> + use<> {
-        self.switches.keys().cloned().collect::<Vec<_>>().into_iter()
+        self.names.clone().into_iter()
     }
 
     pub fn switch_with(&self, chassis: MacAddr) -> Option<&SwitchName> {
@@ -199,7 +205,8 @@ impl Fabric {
         let Some(switch) = self.switches.get_mut(name) else { return };
         let changes =
             entries.into_iter().map(|entry| switch.mirror.intend(&mut self.catalogue, entry));
-        if changes.filter(|&changed| changed).count() > 0 {
+        // The answer to a write marks the switch as stale in any case.
+        if changes.filter(|&changed| changed).count() > 0 && !switch.mirror.is_writing() {
             self.stale.insert(name.clone());
         }
     }

@@ -28,6 +28,14 @@ pub const HOST_INTERFACE: &str = "eth0";
 /// Leaves room for tags on a host's full-size frame.
 const SWITCH_MTU: u32 = 1600;
 
+/// Each host's first multicasts reach every other host, which with more than this many takes longer
+/// than all the rest of the start. Those of a larger testbed are over before the switches run.
+const MOST_HOSTS_HEARD: usize = 256;
+const HUSHED: &[(&str, &str)] = &[
+    ("ipv6/conf/eth0/router_solicitations", "0"),
+    ("ipv6/conf/eth0/mldv2_unsolicited_report_interval", "10"),
+];
+
 /// A new namespace inherits these from the machine.
 const EVERYWHERE: &[(&str, &str)] = &[
     ("ipv4/ip_forward", "0"),
@@ -127,14 +135,20 @@ impl Wiring {
         self.pulled.iter().try_for_each(|port| self.set_end(port, false))
     }
 
-    /// Lays every cable, once every host and switch is housed. Hosts get no address yet.
+    /// Lays every cable, once every host and switch is housed. Hosts get no address yet, unless
+    /// they are many.
     pub fn lay(&mut self) -> Result<()> {
         let plan = self.plan.clone();
         for host in &plan.topology.hosts {
             let near = self.namespace(&host.name)?.clone();
             let far = self.namespace(host.port.switch.as_str())?.clone();
             self.cable([(HOST_INTERFACE, &near), (&plan.interface(&host.port), &far)])?;
-            self.raise_host(host, Vec::new())?;
+            if self.is_hushed() {
+                near.run(|| kernel::tune(HUSHED))?;
+                self.raise_host(host, host.ips.clone())?;
+            } else {
+                self.raise_host(host, Vec::new())?;
+            }
         }
         for [a, b] in &plan.topology.links {
             let near = self.namespace(a.switch.as_str())?.clone();
@@ -173,8 +187,12 @@ impl Wiring {
     }
 
     pub fn address_hosts(&self) -> Result<()> {
-        let mut hosts = self.plan.topology.hosts.iter();
+        let mut hosts = self.plan.topology.hosts.iter().filter(|_| !self.is_hushed());
         hosts.try_for_each(|host| self.readdress(&host.name, host.mac, host.ips.clone()))
+    }
+
+    fn is_hushed(&self) -> bool {
+        self.plan.topology.hosts.len() > MOST_HOSTS_HEARD
     }
 
     pub fn readdress(&self, host: &str, mac: MacAddr, ips: Vec<IpNet>) -> Result<()> {
