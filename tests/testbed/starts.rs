@@ -39,3 +39,13 @@ fn attack_all_passes_on_stratum() {
         println!("run {run}: {}", table.lines().last().unwrap());
     }
 }
+
+#[test]
+#[ignore = "needs root and ping"]
+fn a_crowd_of_hosts_has_its_addresses_and_is_learned_as_it_talks() {
+    let bed = Bed::up("embedded", "tree,2,17");
+    assert!(bed.json("hosts").as_array().unwrap().len() < 289 / 2);
+    bed.await_ping("h289", "10.0.0.1");
+    bed.await_ping("h289", "fe80::ff:fe00:1%eth0");
+    assert!(bed.secap("hosts").contains("02:00:00:00:01:21"));
+}
