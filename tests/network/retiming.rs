@@ -202,7 +202,7 @@ fn a_link_that_loses_most_frames_or_is_often_slow_stays() {
         let lost = net
             .take_events()
             .into_iter()
-            .find(|event| event.kind.starts_with("link_d") || event.kind == "link_rejected");
+            .find(|event| event.kind == "link_down" || event.severity == Severity::Alert);
         assert_eq!(lost, None, "{loaded:?}");
     }
 }

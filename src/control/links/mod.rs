@@ -257,6 +257,7 @@ impl Links {
                     link.answered = Some(net.env.now);
                     link.heard.iter_mut().flatten().for_each(|it| *it = Heard::at(net.env.now));
                 }
+                Word::Congested => link.congested = Some(net.env.now),
                 Word::Suspects(switches) => {
                     link.suspects = switches;
                     self.unsaved.insert(id);

@@ -11,11 +11,14 @@ use crate::{
     config::{PortId, SwitchName},
     control::{
         api::{CheckView, LinkState, LinkView, Verdict},
+        env::Env,
         fabric::Fabric,
     },
 };
 
 const LINKS_A_MILLISECOND: usize = 64;
+/// In discovery intervals.
+const CONGESTION_LASTS: u32 = 3;
 
 /// A link's two ports, the lesser first.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -69,6 +72,8 @@ pub(super) struct Link {
     pub attempted: Option<SystemTime>,
     /// When it last answered a challenge.
     pub answered: Option<SystemTime>,
+    /// When a challenge last met a full queue, or was lost.
+    pub congested: Option<SystemTime>,
     /// A link that was in use keeps its ports from hosts for a while, in case it comes back.
     pub holds_ports: bool,
     /// Every check that is on has been started, as far as it can be.
@@ -172,6 +177,12 @@ impl Table {
 
     pub(super) fn is(&self, id: &LinkId, state: LinkState) -> bool {
         self.get(id).is_some_and(|link| link.is(state))
+    }
+
+    /// While it is, a lost probe or an unsteady frame is no evidence against the link.
+    pub(super) fn is_congested(&self, env: &Env, id: &LinkId) -> bool {
+        let when = self.get(id).and_then(|link| link.congested);
+        when.is_some_and(|when| env.since(when) < CONGESTION_LASTS * env.config.links.interval)
     }
 
     pub(super) fn is_heard_both_ways(&self, id: &LinkId) -> bool {

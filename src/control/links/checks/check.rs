@@ -110,6 +110,8 @@ pub enum Word {
     Best(u64),
     /// The link has answered a challenge, which shows that it works in both directions.
     Answered,
+    /// A challenge has met a full queue, or was lost.
+    Congested,
     /// The switches that may be to blame for a failure, in place of any named before.
     Suspects(Vec<SwitchName>),
 }
@@ -200,6 +202,10 @@ impl<'a> Cx<'a> {
 
     pub fn note_answer(&mut self, id: &LinkId) {
         self.say(id, Word::Answered);
+    }
+
+    pub fn note_congestion(&mut self, id: &LinkId) {
+        self.say(id, Word::Congested);
     }
 
     pub fn suspect(&mut self, id: &LinkId, switches: Vec<SwitchName>) {

@@ -253,6 +253,11 @@ impl Links {
     }
 
     fn probe_overdue(&mut self, net: &mut Net, hosts: &Hosts, id: &LinkId) {
+        let is_excused = !self.probes_decide(net) && self.table.is_congested(&net.env, id);
+        if is_excused && let Some(probing) = self.prober.links.get_mut(id) {
+            (probing.flight, probing.turn.lost_in_a_row) = (None, 0);
+            return self.probe_after(net, id, RETRY);
+        }
         let Some((flight, turn)) = self.prober.flight(id) else { return };
         turn.lost_in_a_row = turn.lost_in_a_row.saturating_add(1);
         match flight.tally.asked {

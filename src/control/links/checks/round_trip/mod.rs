@@ -194,6 +194,9 @@ impl RoundTrip {
             is_heard: cx.links.get(id).is_some_and(Link::loses_nothing),
         };
         let (next, fastest) = (watch.take(&cx.net.env, sample, &terms), watch.fastest());
+        if !matches!(sample, Sample::Timed { held, .. } if !terms.is_queue(held)) {
+            cx.note_congestion(id);
+        }
         if let Sample::Timed { micros, .. } = sample {
             cx.note_answer(id);
             if micros <= bound.micros {

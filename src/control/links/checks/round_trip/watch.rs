@@ -16,7 +16,7 @@ const FEW_SAMPLES: u32 = 4;
 const LONG_TIME: u64 = 250_000;
 /// They must outlast a moment of load. After a gap in our view, a relay is more likely.
 const SLOW_FOR: Duration = Duration::from_millis(1200);
-const SLOW_FOR_AFTER_A_GAP: Duration = Duration::from_millis(400);
+const SLOW_FOR_AFTER_A_GAP: Duration = Duration::from_millis(300);
 /// A frame that spent this much longer in the switches than they need has met a standing queue,
 /// and there may be more of that outside their clocks' view.
 const QUEUE: Duration = Duration::from_millis(2);
@@ -38,6 +38,13 @@ pub struct Terms {
     pub bound_last_met: Option<SystemTime>,
     /// Whether discovery frames cross it without loss.
     pub is_heard: bool,
+}
+
+impl Terms {
+    /// Whether a frame that spent this long in the switches has met a standing queue.
+    pub fn is_queue(&self, held: Duration) -> bool {
+        held > QUEUE + 4 * self.transit
+    }
 }
 
 #[derive(Debug, PartialEq)]
@@ -133,7 +140,7 @@ impl Watch {
             *self = Self { came_near: self.came_near, ..Self::new(env, self.fastest) };
             return Next::Rest;
         }
-        let met_queue = held > QUEUE + 4 * terms.transit;
+        let met_queue = terms.is_queue(held);
         if micros > self.fastest.saturating_add(MUCH_SLOWER) {
             return self.take_much_slower(env, micros, met_queue, terms);
         }

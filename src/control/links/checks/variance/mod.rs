@@ -4,7 +4,10 @@
 mod baseline;
 mod round;
 
-use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::{
+    collections::{BTreeMap, BTreeSet, VecDeque},
+    time::Duration,
+};
 
 use self::{
     baseline::FIRST_BASELINE,
@@ -29,6 +32,8 @@ const MOST_BURSTS: usize = 8;
 const FEW_LINKS: usize = 32;
 /// A link that is in use fails only after this many rounds in a row.
 const TRIES: u32 = 3;
+/// A round that fails while its queues are full is void, and the next waits this long.
+const AFTER_CONGESTION: Duration = Duration::from_secs(20);
 /// Where the check only alerts, a first round of this many intervals clears most links.
 const GLANCE: u32 = 20;
 /// A learned B is then multiplied by this, since load makes a cable unsteady too.
@@ -127,7 +132,9 @@ impl IntervalVariance {
         let owed = cx.net.ports.failures(id.ends()).min(MOST_ROUNDS - 1);
         let goes_on =
             if is_admission { passed && streak < owed } else { !passed && streak + 1 < TRIES };
-        if goes_on {
+        if !passed && !is_admission && cx.links.is_congested(&cx.net.env, id) {
+            cx.wake_after(id.ends()[0], AFTER_CONGESTION);
+        } else if goes_on {
             self.streaks.insert(id.clone(), streak + 1);
             self.enqueue(id.clone());
         } else if passed {
@@ -184,6 +191,12 @@ impl Check for IntervalVariance {
         self.yardstick.remove(id);
         if let Some(round) = self.running.remove(id) {
             round.end(cx, id);
+        }
+    }
+
+    fn wake(&mut self, cx: &mut Cx, first: &PortId) {
+        if let Some(id) = cx.links.id_at(first).filter(|id| cx.links.is(id, LinkState::Verified)) {
+            self.start(cx, id);
         }
     }
 
