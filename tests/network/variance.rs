@@ -235,3 +235,21 @@ fn under_layered_only_a_very_unsteady_link_raises_an_alert() {
         );
     }
 }
+
+#[test]
+fn the_baseline_follows_the_links_that_are_up_but_only_so_far() {
+    for (micros, expected) in [(80, LinkState::Verified), (800, LinkState::Rejected)] {
+        let mut net = paper_with(|config| config.profile = Profile::Secap);
+        let cable = secap::testbed::memory::Cable {
+            jitter: micros * MILLISECOND / 1000,
+            ..Default::default()
+        };
+        ["s1:2", "s2:3"].iter().for_each(|end| net.set_cable(&port(end), cable).unwrap());
+        net.run(20 * SECOND);
+        net.plug(&port("s1:5"), &port("s3:5"), cable).unwrap();
+        net.run(5 * SECOND);
+        assert_eq!(net.link("s1:5"), Some(expected));
+        assert_eq!(net.said("link_rejected"), expected == LinkState::Rejected);
+        assert_eq!(net.link("s1:2"), Some(LinkState::Verified));
+    }
+}

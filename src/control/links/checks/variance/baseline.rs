@@ -7,7 +7,7 @@ const CAP: f64 = 1.5;
 /// one moment to the next.
 pub const STEADIEST: u64 = 100;
 /// B for jitter while too few links are up to learn it from, in µs².
-pub const FIRST_BASELINE: u64 = 250 * 250;
+pub const FIRST_BASELINE: u64 = 1000 * 1000;
 
 /// The most that one sample counts for, in µs.
 pub fn cap(baseline: u64) -> u32 {

@@ -2,6 +2,7 @@
 //! the intervals that it receives. Unless B is configured, it comes from the links that are up.
 
 mod baseline;
+mod calibration;
 mod round;
 
 use std::{
@@ -11,9 +12,10 @@ use std::{
 
 use self::{
     baseline::FIRST_BASELINE,
+    calibration::Calibration,
     round::{CAP, Round},
 };
-use super::{Check, Cx, yardstick::Yardstick};
+use super::{Check, Cx};
 use crate::{
     config::{Discovery, PortId, VarianceConfig, VarianceRule},
     control::{
@@ -47,8 +49,7 @@ pub struct IntervalVariance {
     queue: VecDeque<LinkId>,
     /// The rounds that a new link has passed in a row, or that one in use has failed.
     streaks: BTreeMap<LinkId, u32>,
-    /// The B that each link which has passed would give by itself.
-    yardstick: Yardstick,
+    calibration: Calibration,
     /// The links that passed before there was a B to hold them to.
     provisional: BTreeSet<LinkId>,
 }
@@ -81,7 +82,18 @@ impl IntervalVariance {
         let cut_off: Vec<_> = self.running.extract_if(.., |id, _| !cx.is_in_touch(id)).collect();
         for (id, round) in cut_off {
             round.end(cx, &id);
-            self.enqueue(id);
+            if !self.calibration.end_reference(cx, &id) {
+                self.enqueue(id);
+            }
+        }
+        if cx.gates() && cx.net.env.defences.variance_rule.baseline == 0 && !self.waiting.is_empty()
+        {
+            for id in self.calibration.renew(cx) {
+                self.start_round(cx, &id);
+            }
+            if self.calibration.is_under_way() {
+                return;
+            }
         }
         let paced = MOST_BURSTS * FEW_LINKS / cx.links.ids().len().max(FEW_LINKS);
         let most = if cx.gates() { MOST_BURSTS } else { paced.max(1) };
@@ -97,16 +109,12 @@ impl IntervalVariance {
         }
     }
 
-    fn learned_baseline(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
-        self.yardstick.typical(cx.config(), id, None)
-    }
-
     fn start_round(&mut self, cx: &mut Cx, id: &LinkId) {
         let (rule, mut terms) = (rule(&cx.net.env), cx.net.env.defences.variance_rule);
         let mut basis = "as configured";
         if terms.baseline == 0 {
             let margin = if cx.gates() { 1 } else { ALERT_MARGIN };
-            let learned = self.learned_baseline(cx, id);
+            let learned = self.calibration.baseline(cx, id);
             let first = if rule == VarianceRule::Paper { WIDEST_BASELINE } else { FIRST_BASELINE };
             terms.baseline = learned.unwrap_or(first).saturating_mul(margin);
             terms.two_sided &= learned.is_some() && cx.gates();
@@ -124,6 +132,12 @@ impl IntervalVariance {
     fn end_round(&mut self, cx: &mut Cx, id: &LinkId, view: CheckView) {
         let Some(round) = self.running.remove(id) else { return };
         round.end(cx, id);
+        if self.calibration.end_reference(cx, id) {
+            if round.is_complete() {
+                self.calibration.note(cx, id, round.own_baseline());
+            }
+            return self.start_bursts(cx);
+        }
         let (passed, streak) =
             (view.verdict == Verdict::Pass, self.streaks.remove(id).unwrap_or(0));
         let is_admission = cx.gates() && !cx.links.is(id, LinkState::Verified);
@@ -138,8 +152,7 @@ impl IntervalVariance {
             self.streaks.insert(id.clone(), streak + 1);
             self.enqueue(id.clone());
         } else if passed {
-            self.yardstick.set(id, round.own_baseline());
-            cx.set_best(id, round.own_baseline());
+            self.calibration.note(cx, id, round.own_baseline());
             cx.conclude(id, view);
             self.review_provisional(cx, id);
         } else {
@@ -151,10 +164,10 @@ impl IntervalVariance {
 
     /// Once there is a B, measures again the first links that are much less steady than that.
     fn review_provisional(&mut self, cx: &Cx, latest: &LinkId) {
-        let Some(baseline) = self.learned_baseline(cx, latest) else { return };
-        let has_passed = |id: &LinkId| self.yardstick.get(id).is_some();
+        let Some(baseline) = self.calibration.baseline(cx, latest) else { return };
+        let has_passed = |id: &LinkId| self.calibration.steadiest(id).is_some();
         for id in self.provisional.extract_if(.., has_passed).collect::<Vec<_>>() {
-            if self.yardstick.get(&id).is_some_and(|own| own / 2 > baseline) {
+            if self.calibration.steadiest(&id).is_some_and(|own| own / 2 > baseline) {
                 self.enqueue(id);
             }
         }
@@ -177,7 +190,7 @@ impl Check for IntervalVariance {
         let Some(view) = cx.view(id).filter(|view| view.verdict == Verdict::Pass) else { return };
         let is_same_rule = view.figures.contains_key(CAP) == measures_jitter(&cx.net.env);
         match cx.best(id).filter(|_| is_same_rule) {
-            Some(own) => self.yardstick.set(id, own),
+            Some(own) => self.calibration.restore(id, own),
             // The next link needs a B to be held to.
             None if cx.gates() && !self.running.contains_key(id) => self.enqueue(id.clone()),
             None => {}
@@ -188,7 +201,7 @@ impl Check for IntervalVariance {
         self.waiting.remove(id);
         self.streaks.remove(id);
         self.provisional.remove(id);
-        self.yardstick.remove(id);
+        self.calibration.forget(id);
         if let Some(round) = self.running.remove(id) {
             round.end(cx, id);
         }

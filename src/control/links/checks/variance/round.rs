@@ -110,6 +110,12 @@ impl Round {
         Some(view(if passed { Verdict::Pass } else { Verdict::Fail }, evidence, &figures))
     }
 
+    /// Whether both ends have given a verdict, from enough reports to work out a B.
+    pub fn is_complete(&self) -> bool {
+        let are_enough = |samples: &Vec<f64>| 2 * samples.len() >= self.terms.samples as usize;
+        self.results.iter().all(Option::is_some) && self.samples.iter().all(are_enough)
+    }
+
     /// The B that this link alone would give: that of its less steady direction.
     pub fn own_baseline(&self) -> u64 {
         let each = self.samples.iter().map(|samples| match self.rule {
