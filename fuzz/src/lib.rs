@@ -20,10 +20,12 @@ use secap::{
     softswitch::{Device, Output},
     testbed::{Memory, Network, Topology},
     wire::{
-        Arp, MacAddr, Udp,
+        Arp, Ethernet, MacAddr, Udp,
         decoy::Decoy,
+        eapol::Eapol,
         lldp::{self, Lldp},
         nd::{self, Neighbour},
+        radius::{self, Packet},
         sldp::Sldp,
     },
 };
@@ -155,4 +157,27 @@ pub fn network(input: &[u8]) {
     assert_eq!((ports[0].mac, &ports[0].ips[..]), (Some(VICTIM_MAC), &VICTIM_IPS[..]));
     let Ok(Response::Links(links)) = net.request(Request::Links) else { panic!("no links") };
     assert_eq!(links.iter().filter(|link| link.state == LinkState::Verified).count(), 2);
+}
+
+/// EAPOL and RADIUS. What they read can be written and read again, and a reply that the input
+/// makes is refused with any other secret.
+pub fn authentication(input: &[u8]) {
+    if let Ok(message) = Eapol::parse(input) {
+        let frame = message.emit(&Ethernet::new(VICTIM_MAC, VICTIM_MAC));
+        assert_eq!(Eapol::parse(&frame[14..]), Ok(message));
+    }
+    let request = [7; 16];
+    // A fuzzer cannot sign, so only the seeds pass here. The rest try the lengths.
+    if let Ok(packet) = Packet::parse(input, b"secret", Some(&request)) {
+        assert!(input.starts_with(&packet.emit(b"secret", true).unwrap()));
+    }
+    let attributes = input.split(|&byte| byte == SEPARATOR[0]).filter_map(<[u8]>::split_first);
+    let attributes = attributes.filter(|(kind, _)| **kind != radius::MESSAGE_AUTHENTICATOR);
+    let attributes = attributes.map(|(kind, value)| (*kind, value.to_vec())).collect();
+    let reply = Packet::new(radius::ACCESS_ACCEPT, 1, request, attributes);
+    if let Some(bytes) = reply.emit(b"secret", true) {
+        let read = Packet::parse(&bytes, b"secret", Some(&request)).unwrap();
+        assert!((0..=255).all(|kind| read.joined(kind) == reply.joined(kind)));
+        assert!(Packet::parse(&bytes, b"other", Some(&request)).is_err());
+    }
 }

@@ -11,8 +11,10 @@ use secap::{
     p4rt::v1::{PacketIn, PacketMetadata},
     pipeline::{Registers, exchange},
     wire::{
+        eapol::{Code, Eap, Eapol},
         lldp::Lldp,
         nd::{self, Neighbour},
+        radius::{self, Packet},
         sldp::Sldp,
     },
 };
@@ -78,6 +80,15 @@ fn registers_read_back() {
     let packet =
         PacketIn { payload: exchange(1, 2, &locks.0).payload, metadata: metadata.collect() };
     run("registers", targets::registers, [packet.encode_to_vec()]);
+}
+
+#[test]
+fn eapol_and_radius_read_back() {
+    let (eap, header) = (Eap::new(Code::Response, 1, b"\x01alice"), Ethernet::new(mac(1), mac(2)));
+    let attributes = vec![(radius::EAP_MESSAGE, eap.emit()), (radius::STATE, vec![1; 16])];
+    let reply = Packet::new(radius::ACCESS_CHALLENGE, 1, [7; 16], attributes).emit(b"secret", true);
+    let frames = [Eapol::Eap(eap), Eapol::Start].map(|it| it.emit(&header)[14..].to_vec());
+    run("authentication", targets::authentication, frames.into_iter().chain(reply));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! Real testbeds, driven through the command line with Debian's programs as the hosts' software.
 
+mod authentication;
 mod bed;
 mod claims;
 mod docker;
@@ -21,6 +22,7 @@ mod released;
 mod stalls;
 mod starts;
 mod traffic;
+mod vlans;
 
 /// Makes a test of each function for each target, in modules named for the targets.
 macro_rules! on_each_target {

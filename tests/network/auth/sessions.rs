@@ -295,3 +295,34 @@ fn the_secret_is_in_nothing_that_is_shown_or_stored() {
             && !shown.contains("97, 32, 115")
     );
 }
+
+#[test]
+fn no_terms_and_no_eapol_upset_the_authenticator() {
+    use rand::{RngExt, SeedableRng, rngs::StdRng, seq::IndexedRandom};
+    let kinds = [
+        USER_NAME,
+        FRAMED_IP_ADDRESS,
+        SESSION_TIMEOUT,
+        TERMINATION_ACTION,
+        TUNNEL_PRIVATE_GROUP_ID,
+        FRAMED_IPV6_ADDRESS,
+    ];
+    let (mut site, mut rng) =
+        (Site::with("quiet: 1s", Options::default()).with_alice(), StdRng::seed_from_u64(1));
+    for _ in 0..40 {
+        let mut bytes = |lengths: &[usize]| -> Vec<u8> {
+            let length = *lengths.choose(&mut rng).unwrap();
+            (0..length).map(|_| *[0, 0, 1, 2, 10, b'2', 255].choose(&mut rng).unwrap()).collect()
+        };
+        let (values, noise) = ([(); 2].map(|()| bytes(&[1, 2, 4, 4, 4, 16, 300])), bytes(&[9, 40]));
+        let terms =
+            values.each_ref().map(|value| (kinds[rng.random_range(0..kinds.len())], &value[..]));
+        site.accept("mallory", &terms);
+        site.log_in("x3", mac(13), "mallory", PASSWORD);
+        site.net
+            .send("x3", &Ethernet::new(mac(13), eapol::GROUP).emit(eapol::TYPE, &noise))
+            .unwrap();
+        site.net.run(SECOND);
+        assert!(site.talks(), "{terms:?}");
+    }
+}

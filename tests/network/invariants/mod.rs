@@ -6,6 +6,7 @@
 
 mod frames;
 mod rules;
+mod vlans;
 
 use std::ops::Range;
 
@@ -40,6 +41,7 @@ struct World {
     strict: Config,
     /// The operator has turned off the checks that would stop a relay.
     is_lax: bool,
+    has_vlans: bool,
     controller_runs: bool,
     roamer: Roamer,
     /// The last frames that have reached an attacker.
@@ -55,7 +57,9 @@ impl World {
     fn new(seed: u64) -> Self {
         let (mut rng, paper) = (StdRng::seed_from_u64(seed), Topology::paper());
         let spare = Host { name: "x2".into(), port: port("s2:4"), mac: mac(20), ips: Vec::new() };
-        let hosts = [paper.hosts, vec![spare]].concat();
+        let has_vlans = seed % 2 == 1;
+        let twins = if has_vlans { vlans::twins() } else { Vec::new() };
+        let hosts = [paper.hosts, vec![spare], twins].concat();
         let mut topology = Topology::new("rules", hosts, paper.links, Config::default()).unwrap();
         // Short enough for every timer to fire.
         let config = &mut topology.config;
@@ -77,12 +81,18 @@ impl World {
         config.ports.entry(port("s3:3")).or_default().trust = vec![Trust::Router];
         let mut edge = EdgeConfig::default();
         (edge.replace, edge.storm) = (Replace::ALL.choose(&mut rng).copied(), STORM_LIMIT);
+        if has_vlans {
+            vlans::separate_twins(&mut edge);
+        }
         let strict = config.clone();
         let options = Options { seed, port_status: rng.random(), ..Options::default() };
         let mut net = Memory::with_edge(topology, edge, options).unwrap();
         net.settle().unwrap();
         net.greet();
         assert!(net.reaches("h1", "fe80::ff:fe00:3") && net.reaches("h2", "fe80::ff:fe00:3"));
+        if has_vlans {
+            vlans::wake_twins(&mut net);
+        }
         // An address is protected once its owner's row is in the switches.
         net.run(20 * MILLISECOND);
         ATTACKERS.iter().for_each(|host| net.tap(host).unwrap());
@@ -91,6 +101,7 @@ impl World {
             rng,
             strict,
             is_lax: false,
+            has_vlans,
             controller_runs: true,
             roamer: Roamer::Learned,
             overheard: Vec::new(),
@@ -142,7 +153,14 @@ impl World {
     fn send_some(&mut self) -> Outcome {
         for _ in 0..self.rng.random_range(1..12) {
             let host = self.attacker();
-            let frame = frames::any(&mut self.rng, host, &self.overheard);
+            let mut frame = frames::any(&mut self.rng, host, &self.overheard);
+            if self.has_vlans && self.rng.random_ratio(1, 3) {
+                let kind = *[0x8100, 0x8100, 0x88a8, 0x9100].choose(&mut self.rng).unwrap();
+                let outer = [0, 1, 4095].map(|id| (0x8100, id)).choose(&mut self.rng).copied();
+                let outer = outer.filter(|_| self.rng.random());
+                let tags: Vec<_> = outer.into_iter().chain([(kind, vlans::OTHER_VLAN)]).collect();
+                frame = secap::lab::frames::tagged(&frame, &tags);
+            }
             self.tell(format!("{host} sends {}", hex::encode(&frame)));
             self.send(host, &frame)?;
             self.net.run(self.rng.random_range(0..20) * MILLISECOND);
@@ -276,6 +294,7 @@ impl World {
         }
         self.net.settle().map_err(|error| format!("{error:#}"))?;
         // What happened under the old rules is not judged by the new.
+        self.forget_crossings();
         self.net.take_events();
         Ok(())
     }

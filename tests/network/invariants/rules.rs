@@ -83,6 +83,8 @@ impl World {
         let events = self.take_events();
         self.events_are_bounded(&events)?;
         self.retrying_does_not_pay()?;
+        self.vlans_keep_apart()?;
+        self.overheard.drain(..self.overheard.len().saturating_sub(32));
         if self.controller_runs {
             self.only_cables_are_links(&events)?;
             self.honest_hosts_keep_their_addresses()?;
@@ -110,7 +112,6 @@ impl World {
                 self.overheard.push(got.frame);
             }
         }
-        self.overheard.drain(..self.overheard.len().saturating_sub(32));
         let (challenges, since) = self.challenges;
         // Waits double from a second, for each of two pairs of ports. A restart can cut one short.
         let attempts = 2 * (4 + ((self.net.now() - since).as_secs() + 1).ilog2() as usize);
