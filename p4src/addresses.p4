@@ -15,7 +15,6 @@ control Addresses(in headers_t hdr, inout meta_t meta) {
         } else if (hdr.ethernet.dst[47:4] == 0x0180c200000) {
             DENY(RESERVED_DESTINATION)
         }
-        meta.starting = false;
         meta.mac = hdr.ethernet.src;
         if (meta.mac == 0 || meta.mac[40:40] == 1) {
             DENY(MAC_INVALID)

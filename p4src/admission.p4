@@ -20,9 +20,7 @@ control Admission(in headers_t hdr, inout meta_t meta) {
     action join(vlan_t vlan, bit<1> trust_dhcp, bit<1> trust_router,
                 @format(IPV4_ADDRESS) bit<32> dhcp_server) {
         meta.vlan = vlan;
-        meta.trust_dhcp = trust_dhcp;
-        meta.trust_router = trust_router;
-        meta.dhcp_server = dhcp_server;
+        VLAN_POLICY = trust_dhcp ++ trust_router ++ dhcp_server;
     }
 
     // The hosts that the controller has authorised on a port with `auth`.
@@ -37,13 +35,10 @@ control Admission(in headers_t hdr, inout meta_t meta) {
         size = 65536;
     }
 
-    // The VLANs of every other edge port. Tag 0 stands for untagged frames.
+    // The VLANs of every other edge port, by tag and port. Tag 0 stands for untagged frames.
     @name(".vlan_in")
     table vlan_in {
-        key = {
-            meta.port: exact @name("port");
-            tag: exact @name("tag");
-        }
+        key = { meta.seat: exact @name("port"); }
         actions = { join; @defaultonly NoAction; }
         const default_action = NoAction();
         size = 65536;
@@ -60,6 +55,7 @@ control Admission(in headers_t hdr, inout meta_t meta) {
             // Whether the port carries the VLAN that the frame asks for.
             bool carried = false;
             meta.mac = hdr.ethernet.src;
+            meta.seat = (vlan_t)tag ++ (bit<16>)meta.port;
             if (meta.gate & GATE_AUTH != 0) {
                 carried = tag == 0;
                 if (inner_type == EAPOL_TYPE && tag == 0) {
@@ -84,7 +80,7 @@ control Admission(in headers_t hdr, inout meta_t meta) {
             if (meta.gate & GATE_VLANS == 0 || meta.reason != Reason.NONE
                     || meta.cause != Cause.NONE) {
                 // It has no VLAN to be checked.
-            } else if (meta.enforced[REASON_VLAN:REASON_VLAN] == 0 && hdr.vlan.isValid()
+            } else if (!POLICY_ENFORCES(REASON_VLAN) && hdr.vlan.isValid()
                     && (tag != 0 || carried)) {
                 // With no defences, the switch believes the outer tag and looks no further.
                 meta.vlan = tag == 0 ? meta.vlan : (vlan_t)tag;
@@ -95,7 +91,6 @@ control Admission(in headers_t hdr, inout meta_t meta) {
                 meta.vlan = (vlan_t)tag;
             }
         }
-        meta.seat = meta.vlan ++ (bit<16>)meta.port;
     }
 }
 

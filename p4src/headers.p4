@@ -245,6 +245,8 @@ struct meta_t {
     Departure departure;
 
     Role role;
+    // The six fields that follow, until `Scrutiny` unpacks them. So BMv2 has only this one to zero.
+    bit<75> policy;
     Mode mode;
     bit<32> enforced;
     bit<1> trust_dhcp;
@@ -276,6 +278,10 @@ struct meta_t {
     @field_list(REPORT_FIELDS) mac_t mac;
     @field_list(REPORT_FIELDS) bit<128> value;
 }
+
+// Where `policy` holds the checks that are on, and what depends on the VLAN.
+#define POLICY_ENFORCES(number) (meta.policy[35 + number:35 + number] == 1)
+#define VLAN_POLICY meta.policy[33:0]
 
 #define ENFORCED(why) ((meta.enforced & (32w1 << (bit<8>)Reason.why)) != 0)
 

@@ -86,12 +86,7 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, in standard_metadata_t s
     @name(".policy")
     action policy(bit<8> mode, bit<32> enforced, bit<1> trust_dhcp, bit<1> trust_router,
                   bit<1> full, @format(IPV4_ADDRESS) bit<32> dhcp_server) {
-        meta.mode = (Mode)mode;
-        meta.enforced = enforced;
-        meta.trust_dhcp = trust_dhcp;
-        meta.trust_router = trust_router;
-        meta.full = full;
-        meta.dhcp_server = dhcp_server;
+        meta.policy = mode ++ enforced ++ full ++ trust_dhcp ++ trust_router ++ dhcp_server;
         meta.gate = 0;
     }
 
@@ -130,5 +125,16 @@ control PortPolicy(in headers_t hdr, inout meta_t meta, in standard_metadata_t s
         } else {
             meta.reason = Reason.NONE;
         }
+    }
+}
+
+control UnpackPolicy(inout meta_t meta) {
+    apply {
+        meta.mode = (Mode)meta.policy[74:67];
+        meta.enforced = meta.policy[66:35];
+        meta.full = meta.policy[34:34];
+        meta.trust_dhcp = meta.policy[33:33];
+        meta.trust_router = meta.policy[32:32];
+        meta.dhcp_server = meta.policy[31:0];
     }
 }

@@ -26,6 +26,8 @@ control Scrutiny(inout headers_t hdr, inout meta_t meta, inout standard_metadata
         mark_to_drop(std);
         meta.departure = Departure.PLAIN;
         meta.claimed = hdr.ethernet.src;
+        meta.starting = false;
+        UnpackPolicy.apply(meta);
         if (meta.cleared) {
             // Only its flood needs to know more.
         } else if (meta.kind == Kind.LOOP_PROBE) {

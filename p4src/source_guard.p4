@@ -23,6 +23,7 @@ control SourceGuard(inout headers_t hdr, inout meta_t meta, inout standard_metad
     apply {
         meta.unconfirmed = false;
         meta.metered = false;
+        meta.seat = meta.vlan ++ (bit<16>)meta.port;
         if (ON_LINK) {
             // Its own port has checked it, unless it comes from a host on a bridge within the link.
             // Such a host's MAC is nobody's, so it cannot point an owned address at itself.

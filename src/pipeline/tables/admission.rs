@@ -5,7 +5,7 @@ use std::net::Ipv4Addr;
 use super::{Policy, PortRole, mode_number, port_policy, port_role};
 use crate::{
     config::PortNo,
-    pipeline::{Content, Entry, Slot, mac_bits, mac_from_bits, p4, vlan_from_bits},
+    pipeline::{Content, Entry, Slot, mac_bits, mac_from_bits, p4, seat, vlan_from_bits},
     wire::{InVlan, MacAddr, Vlan},
 };
 
@@ -66,8 +66,8 @@ pub fn role_with_vlans(port: PortNo, role: PortRole, untagged: Vlan) -> Entry {
 
 /// Puts a port's frames in a VLAN: those tagged for it, or else those with no tag.
 pub fn vlan_in(port: PortNo, member: Membership, tagged: bool) -> Entry {
-    let tag = if tagged { member.vlan.number() } else { 0 };
-    (Slot::row(&p4::VLAN_IN, port.into(), tag.into()), Some(member.content()))
+    let tag = if tagged { member.vlan } else { Vlan::NONE };
+    (Slot::row(&p4::VLAN_IN, seat(tag, port), 0), Some(member.content()))
 }
 
 /// Lets a VLAN's frames leave by a port. With no VLAN, those of every VLAN.
