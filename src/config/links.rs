@@ -129,7 +129,7 @@ impl Default for RoundTripConfig {
             bound: None,
             factor: 2.5,
             // A software switch that has been idle takes this long. Much more would admit relays.
-            floor: Duration::from_micros(35),
+            floor: Duration::from_micros(20),
             ceiling: Duration::from_millis(1),
             samples: 256,
         }

@@ -10,13 +10,17 @@ use crate::control::env::Env;
 
 /// So many µs above a link's fastest round trip is much slower.
 const MUCH_SLOWER: u64 = 800;
-/// It fails after this many such samples in a row; or after a few, if they add up to a long time.
-const SLOW_SAMPLES: u32 = 32;
-const FEW_SAMPLES: u32 = 4;
-const LONG_TIME: u64 = 250_000;
+/// A relay's delay is steady, and leaves the switches prompt. So the link fails after this many
+/// samples that show both, or after a few that add up to a long time, if they are half of all.
+const STEADY_SAMPLES: usize = 24;
+const FEW_SAMPLES: usize = 4;
+const LONG_TIME: u64 = 200_000;
 /// They must outlast a moment of load. After a gap in our view, a relay is more likely.
 const SLOW_FOR: Duration = Duration::from_millis(1200);
 const SLOW_FOR_AFTER_A_GAP: Duration = Duration::from_millis(300);
+/// Slow samples of any other kind may come of a switch that waits for a processor, and must go on
+/// for this long.
+const UNSTEADY_FOR: Duration = Duration::from_secs(10);
 /// A frame that spent this much longer in the switches than they need has met a standing queue,
 /// and there may be more of that outside their clocks' view.
 const QUEUE: Duration = Duration::from_millis(2);
@@ -71,27 +75,37 @@ pub struct Watch {
     has_warned: bool,
     is_after_gap: bool,
     much_slower: Option<Run>,
-    /// The present try, the tries that have failed, and when the first of those ended.
-    over_bound: Option<Run>,
+    /// The samples of the present try, and the least of them.
+    over_bound: Option<(usize, u64)>,
+    /// The tries that have failed, and when the first of those ended.
     failed_tries: Option<(u32, SystemTime)>,
 }
 
-/// Slow samples in a row.
+/// Much slower samples in a row.
 struct Run {
     began: SystemTime,
-    count: u32,
-    least: u64,
-    /// Those among them that met a queue, and do not count.
-    queued: u32,
+    /// Each with the time that it spent in the switches, both in µs.
+    samples: Vec<(u64, u64)>,
+    /// Others, that met a queue and do not count.
+    queued: usize,
 }
 
 impl Run {
     fn new(began: SystemTime) -> Self {
-        Self { began, count: 0, least: u64::MAX, queued: 0 }
+        Self { began, samples: Vec::new(), queued: 0 }
     }
 
-    fn add(&mut self, micros: u64) {
-        (self.count, self.least) = (self.count + 1, self.least.min(micros));
+    fn least(&self) -> u64 {
+        self.samples.iter().map(|&(micros, _)| micros).min().unwrap_or(0)
+    }
+
+    fn shows_a_steady_delay(&self) -> bool {
+        let least = self.least();
+        let is_steady =
+            |&&(micros, held): &&(u64, u64)| micros <= least + least / 4 && held < micros / 2;
+        let steady = self.samples.iter().filter(is_steady).count();
+        let is_long = steady >= FEW_SAMPLES && least.saturating_mul(steady as u64) >= LONG_TIME;
+        (steady >= STEADY_SAMPLES || is_long) && 2 * steady >= self.samples.len() + self.queued
     }
 }
 
@@ -142,7 +156,7 @@ impl Watch {
         }
         let met_queue = terms.is_queue(held);
         if micros > self.fastest.saturating_add(MUCH_SLOWER) {
-            return self.take_much_slower(env, micros, met_queue, terms);
+            return self.take_much_slower(env, micros, held, terms);
         }
         (self.much_slower, self.is_after_gap) = (None, false);
         let was_let_in_by_a_wider_bound = self.fastest > terms.bound.micros && !self.is_excused;
@@ -173,33 +187,33 @@ impl Watch {
         Next::Fail(format!("it has answered no challenge for {} s", silence.as_secs()))
     }
 
-    fn take_much_slower(&mut self, env: &Env, micros: u64, met_queue: bool, terms: &Terms) -> Next {
+    fn take_much_slower(&mut self, env: &Env, micros: u64, held: Duration, terms: &Terms) -> Next {
         let run = self.much_slower.get_or_insert(Run::new(env.now));
-        if met_queue {
+        if terms.is_queue(held) {
             run.queued += 1;
-            if run.queued <= FEW_SAMPLES + run.count {
+            if run.queued <= FEW_SAMPLES + run.samples.len() {
                 return Next::Again;
             }
             self.much_slower = None;
             return self.rest_unproven(env);
         }
-        run.add(micros);
-        let are_enough = run.count >= SLOW_SAMPLES
-            || (run.count >= FEW_SAMPLES
-                && run.least.saturating_mul(run.count.into()) >= LONG_TIME);
+        run.samples.push((micros, held.as_micros() as u64));
+        let (count, lasted) = (run.samples.len(), env.since(run.began));
         let patience = if self.is_after_gap { SLOW_FOR_AFTER_A_GAP } else { SLOW_FOR };
-        if !are_enough || env.since(run.began) < patience {
-            return Next::Again;
+        if (lasted >= patience && run.shows_a_steady_delay())
+            || (lasted >= UNSTEADY_FOR && count >= STEADY_SAMPLES)
+        {
+            let least = run.least();
+            return self.fail(count, least, terms);
         }
-        let (count, least) = (run.count, run.least);
-        self.fail(count, least, terms)
+        Next::Again
     }
 
     fn take_over_bound(&mut self, env: &Env, micros: u64, terms: &Terms) -> Next {
-        let run = self.over_bound.get_or_insert(Run::new(env.now));
-        run.add(micros);
-        let (count, least) = (run.count, run.least);
-        if (count as usize) < env.config.links.round_trip.samples {
+        let (count, least) = self.over_bound.get_or_insert((0, micros));
+        (*count, *least) = (*count + 1, micros.min(*least));
+        let (count, least) = (*count, *least);
+        if count < env.config.links.round_trip.samples {
             return Next::Again;
         }
         self.over_bound = None;
@@ -224,7 +238,7 @@ impl Watch {
         Next::Warn
     }
 
-    fn fail(&self, count: u32, least: u64, terms: &Terms) -> Next {
+    fn fail(&self, count: usize, least: u64, terms: &Terms) -> Next {
         let Bound { micros: bound, basis, .. } = terms.bound;
         Next::Fail(format!(
             "timed again, the fastest of {count} is {least} µs, where it once took {}; \
@@ -270,6 +284,13 @@ mod tests {
     fn a_much_slower_link_fails_soon_and_a_slightly_slower_one_later() {
         assert!(matches!(first_word(false, |_| (1100, 50)), Some((Next::Fail(_), 1200))));
         assert!(matches!(first_word(true, |_| (400, 50)), Some((Next::Fail(_), 30_000..35_000))));
+    }
+
+    #[test]
+    fn a_switch_that_waits_for_a_processor_is_given_ten_seconds() {
+        let starved = |n: u32| (1040 + 700 * u64::from(n % 7), 900);
+        assert_eq!(first_word(true, |n| if n < 1600 { starved(n) } else { (100, 50) }), None);
+        assert!(matches!(first_word(true, starved), Some((Next::Fail(_), 10_000))));
     }
 
     #[test]
