@@ -58,7 +58,7 @@ impl Effects<'_> {
                 .collect()
         };
         let (before, after) = (blocked(self.before), blocked(self.after));
-        let changed = self.after.hosts.iter().filter(|host| !host.away).filter_map(|host| {
+        let changed = self.before.hosts.iter().filter(|host| !host.away).filter_map(|host| {
             let what = match (before.contains(&host.port), after.contains(&host.port)) {
                 (false, true) => self.tense("is cut off", "would be cut off"),
                 (true, false) => self.tense("can talk again", "could talk again"),

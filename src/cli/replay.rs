@@ -4,12 +4,14 @@ use std::{collections::BTreeMap, path::PathBuf, process::ExitCode};
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand};
+use serde::Serialize;
 
 use super::{Global, keyword, print, suggest};
 use crate::{
-    config::{Mode, PortId, Settings},
+    config::{Mode, PortId, Settings, Vlans},
     lab::replay::{Judgement, Replay, Sender, Setup, Verdict},
     pipeline::DropReason,
+    wire::Vlan,
 };
 
 #[derive(Subcommand)]
@@ -64,17 +66,18 @@ impl Command {
         let mut replay = Replay::with_edge(&file, setup(), edge.clone()).with_context(context)?;
 
         crate::progress::say(format!("replaying {}", file.display()));
+        let has_vlans = Vlans::new(&config, &edge).are_in_use();
         // Printed as they come, since a capture can be larger than memory.
         let mut totals: BTreeMap<_, u64> = BTreeMap::new();
         print::raw(if global.json {
             "[".into()
         } else {
-            row(["FRAME", "PORT", "SOURCE", "VERDICT", "REASON"])
+            row(["FRAME", "PORT", "SOURCE", "VERDICT", "REASON"], has_vlans.then_some("VLAN"))
         })?;
         let end = loop {
             match replay.step() {
                 Ok(Some(judgement)) => {
-                    show(global, &judgement, totals.is_empty())?;
+                    show(global, &judgement, has_vlans.then(|| replay.vlan()), totals.is_empty())?;
                     *totals.entry((judgement.verdict, judgement.reason)).or_default() += 1;
                 }
                 end => break end,
@@ -101,24 +104,37 @@ impl Command {
     }
 }
 
-fn row([frame, port, source, verdict, reason]: [&str; 5]) -> String {
-    format!("{frame:<8}{port:<9}{source:<19}{verdict:<12}{reason}\n")
+#[derive(Serialize)]
+struct InVlan<'a> {
+    #[serde(flatten)]
+    judgement: &'a Judgement,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    vlan: Option<Vlan>,
 }
 
-fn show(global: &Global, judgement: &Judgement, is_first: bool) -> Result<()> {
+fn row([frame, port, source, verdict, reason]: [&str; 5], vlan: Option<&str>) -> String {
+    let vlan = vlan.map(|vlan| format!("{vlan:<6}")).unwrap_or_default();
+    format!("{frame:<8}{port:<9}{vlan}{source:<19}{verdict:<12}{reason}\n")
+}
+
+/// `vlan` is `None` where the configuration has no VLANs, and so no column for them.
+fn show(
+    global: &Global,
+    judgement: &Judgement,
+    vlan: Option<Option<Vlan>>,
+    is_first: bool,
+) -> Result<()> {
     let Judgement { frame, port, verdict, reason, source } = judgement;
     if global.json {
         let comma = if is_first { "" } else { "," };
-        return print::raw(format!("{comma}\n{}", serde_json::to_string(judgement)?));
+        let in_vlan = InVlan { judgement, vlan: vlan.flatten() };
+        return print::raw(format!("{comma}\n{}", serde_json::to_string(&in_vlan)?));
     }
     let source = source.map_or("-".into(), |mac| mac.to_string());
-    print::raw(row([
-        &frame.to_string(),
-        &port.to_string(),
-        &source,
-        verdict.as_str(),
-        reason.unwrap_or("-"),
-    ]))
+    print::raw(row(
+        [&frame.to_string(), &port.to_string(), &source, verdict.as_str(), reason.unwrap_or("-")],
+        vlan.map(|vlan| vlan.map_or("-".into(), |vlan| vlan.to_string())).as_deref(),
+    ))
 }
 
 fn summarise(totals: &BTreeMap<(Verdict, Option<&str>), u64>) -> Result<()> {

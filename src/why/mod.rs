@@ -289,7 +289,9 @@ fn recent_drops(
             continue;
         }
         if trial::can_imitate(reason) {
-            if drop.sender.mac.is_none() {
+            // A link drops only false ARP. Any other drop is from before the port was a link.
+            let is_over = port.role == Role::Link && reason != DropReason::Check(Reason::ArpSpoof);
+            if drop.sender.mac.is_none() || is_over {
                 continue;
             }
             let fate = replicas.try_frame(id, Some(port), drop.sender, Some(reason))?;

@@ -12,7 +12,7 @@ use anyhow::{Context, Result, anyhow};
 use crate::{
     config::{CPU_PORT, PortId, PortNo, SwitchName},
     control::{
-        api::{Request, Response},
+        api::{Request, Response, Role},
         ask::{Answer, Asks, wrong_answer},
         detail::{PortDetail, Sender},
     },
@@ -179,8 +179,11 @@ pub fn frame(
 ) -> Vec<u8> {
     use DropReason::{Bpdu, Check};
     let mac = sender.mac.unwrap_or_default();
-    let is_trunked =
-        |vlan: &u16| port.is_some_and(|it| it.vlans.contains(vlan) && it.vlan != Some(*vlan));
+    let is_trunked = |vlan: &u16| {
+        port.is_some_and(|it| {
+            it.role == Role::Link || (it.vlans.contains(vlan) && it.vlan != Some(*vlan))
+        })
+    };
     let tag = sender.vlan.filter(is_trunked);
     let tags = tag.and_then(Vlan::new).map(|vlan| vlan.tag().to_vec()).unwrap_or_default();
     let header = Ethernet { tags, ..Ethernet::new(mac, to) };

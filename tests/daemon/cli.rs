@@ -199,3 +199,23 @@ fn check_tells_a_topology_from_a_configuration() {
     fs::write(secap.path("net.yaml"), "hosts: {a: {port: s1:1}, b: {port: s1:1}}").unwrap();
     assert_has(&secap.exits(1, "check net.yaml"), "s1:1 has two cables");
 }
+
+#[test]
+fn a_replay_shows_vlans_where_the_configuration_has_them() {
+    let secap =
+        Controller::prepare("switches: {s1: {address: 127.0.0.1:1}}\nports: {s1:1: {vlan: 7}}");
+    let host = (MAC.parse().unwrap(), [10, 0, 0, 1].into());
+    let frame = secap::lab::frames::datagram(
+        host,
+        (secap::wire::MacAddr::BROADCAST, [10, 0, 0, 255].into()),
+    );
+    let length = frame.len() as u32;
+    // A pcap file's header, and that of its one record.
+    let words = [0xa1b2_c3d4, 0x0004_0002, 0, 0, 65_535, 1, 0, 0, length, length];
+    fs::write(secap.path("one.pcap"), [words.map(u32::to_le_bytes).concat(), frame].concat())
+        .unwrap();
+    let line = "replay one.pcap -c secap.yaml --place 10.0.0.1=s1:1";
+    assert_eq!(secap.json(line)[0]["vlan"], 7);
+    assert_has(&secap.secap(line), "s1:1     7     02:00");
+    assert!(!secap.secap("replay one.pcap").contains("VLAN"));
+}
