@@ -115,8 +115,12 @@ mod chromium {
                     h3: {port: s2:1, vlan: 10, ips: [10.0.0.3]}\n\
                     links: [[s1:3, s2:3]]\nunplugged: [s1:3]\ncontroller: {links: {admit: approve}}";
         let (Bed(secap), network, browser) = &mut Bed::with("topology.yaml", yaml);
-        browser.await_text("#map .vlan1[data-id='s1:2']", "VLAN 20");
-        browser.await_text("#vlans .vlan0", "VLAN 10");
+        browser.await_text("#map [data-id='s1:2']", "VLAN 20");
+        browser.await_text("#vlans li", "VLAN 10");
+        let [one, other, same] = ["s1:1", "s1:2", "s2:1"].map(|port| {
+            browser.eval(&format!("getComputedStyle(document.querySelector(`#map [data-id='{port}']`)).getPropertyValue('--vlan')"))
+        });
+        assert!(one == same && one != other, "{one} {other} {same}");
         assert_has(&secap.secap("ports --vlan 20"), "s1:2");
         assert_eq!(secap.json("ports --vlan 10").as_array().unwrap().len(), 2);
 
