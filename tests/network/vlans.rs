@@ -3,7 +3,10 @@
 use dhcproto::v4::{DhcpOption, MessageType};
 use secap::{
     config::Settings,
-    control::ask::{Ask, Asks},
+    control::{
+        api::Severity,
+        ask::{Ask, Asks},
+    },
     lab::{
         attacks::{self, Stage},
         frames::{dhcp, dhcp_frame, dhcp_reply, tagged},
@@ -156,6 +159,39 @@ fn a_frame_with_any_other_tags_is_dropped_under_every_profile_but_none() {
         assert_eq!(net.verdict("s2:4", &broadcast(254, &[])), "vlan");
         assert_eq!(net.verdict("s2:1", &broadcast(1, &[])), "vlan");
     }
+}
+
+#[test]
+fn every_profiles_link_checks_work_on_links_that_carry_vlans() {
+    for profile in Profile::ALL {
+        let yaml = format!("{EXAMPLE}  profile: {profile}");
+        let mut net = load(&yaml, Options::default()).unwrap();
+        for _ in 0..4 {
+            assert!(net.reaches("h1", "10.0.0.2") && net.reaches("h2", "10.0.0.2"), "{profile}");
+            net.run(5 * SECOND);
+        }
+        let events = net.take_events().into_iter();
+        let troubles: Vec<_> = events.filter(|it| it.severity > Severity::Info).collect();
+        assert_eq!(troubles, [], "{profile}");
+    }
+}
+
+#[test]
+fn a_capture_is_replayed_in_the_vlans_that_its_tags_name() {
+    use pcap_file::pcap::{PcapPacket, PcapWriter};
+    use secap::lab::replay::{Replay, Setup};
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let mut writer = PcapWriter::new(file.as_file()).unwrap();
+    for (turn, (src, vlan)) in (1..).zip([(31, 10), (32, 20), (33, 10), (34, 99)]) {
+        let frame = tagged(&who_has(mac(src), "10.0.0.1"), &[(TAG, vlan)]);
+        let packet = PcapPacket::new(turn * SECOND, frame.len() as u32, &frame[..]).unwrap();
+        writer.write_packet(&packet).unwrap();
+    }
+    let settings: Settings = serde_saphyr::from_str("vlans: {10: , 20: }").unwrap();
+    let mut replay = Replay::with_edge(file.path(), Setup::default(), settings.edge).unwrap();
+    let next = || replay.step().unwrap().map(|it| (it.reason, replay.vlan().unwrap().number()));
+    let judged: Vec<_> = std::iter::from_fn(next).collect();
+    assert_eq!(judged, [(None, 10), (None, 20), (Some("ip_owned"), 10), (Some("vlan"), 99)]);
 }
 
 #[test]

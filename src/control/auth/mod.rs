@@ -169,8 +169,20 @@ impl Auth {
         hosts.iter().for_each(|host| self.end_session(net, bindings, host, why));
     }
 
-    /// Lets a port's hosts try again at once. Its allowance stays, or flapping would renew it.
-    pub fn forget_attempts(&mut self, id: &PortId) {
+    /// Lets a port's hosts try again at once. Those that are in stay in, and own their MACs anew.
+    pub fn unlock(&mut self, net: &mut Net, bindings: &mut Bindings, id: &PortId) {
+        self.forget_attempts(id);
+        self.invite(net, id);
+        for (host, _) in self.sessions.range(Host::all_at(id)) {
+            if let Some(mac) = net.ports.admission(id, host.mac).map(|it| it.vlan.with(host.mac)) {
+                // If another port has it by now, the host's frames are dropped, and say so.
+                let _refused = bindings.host_authorised(net, id, mac);
+            }
+        }
+    }
+
+    /// The port's allowance stays, or flapping would renew it.
+    fn forget_attempts(&mut self, id: &PortId) {
         let hosts: Vec<_> =
             self.attempts.range(Host::all_at(id)).map(|(it, _)| it.clone()).collect();
         hosts.iter().for_each(|host| self.abandon(host));

@@ -170,8 +170,7 @@ impl Controller {
     fn unlock(&mut self, id: &PortId) {
         let net = &mut self.net;
         self.bindings.clear_port(net, id);
-        self.auth.forget_attempts(id);
-        self.auth.invite(net, id);
+        self.auth.unlock(net, &mut self.bindings, id);
         self.dhcp.forget_port(id);
         self.loops.forget_port(net, id);
         self.monitor.forget_port(net, id);

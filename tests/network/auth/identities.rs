@@ -140,3 +140,13 @@ fn one_identity_cannot_hoard_addresses() {
     }
     assert_eq!(bound(&mut site.net).iter().filter(|it| it.ends_with("away")).count(), 16);
 }
+
+#[test]
+fn a_host_that_is_in_keeps_the_servers_address_through_an_unlock() {
+    let site = Site::new();
+    site.accept("alice", &[(FRAMED_IP_ADDRESS, &[10, 0, 0, 2])]);
+    let mut site = site.with_alice();
+    site.net.set_mode("s2:2", Mode::Secure);
+    site.net.request(Request::Unlock { port: port("s2:2") }).unwrap();
+    assert!(!is_robbed(&mut site, "s1:5", mac(12)) && site.talks());
+}
