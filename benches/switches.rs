@@ -4,6 +4,8 @@
 //! Needs root, `ip`, `tc`, `ethtool`, `nft` and `ping`. BMv2 is left out unless it is on PATH, and
 //! the last release unless `SECAP_RELEASED` names its program. The argument `variants` adds other
 //! settings of the switches. `SECAP_BENCH_ROUNDS` sets the number of rounds.
+//! `SECAP_BENCH_PIPELINE` names a directory with the `secap.json` and `secap.p4info.bin` of another
+//! version of the program, whose packet rate is then compared.
 
 mod network;
 #[path = "switches/released.rs"]
@@ -47,6 +49,8 @@ const EMBEDDED: &str = "Embedded, secap.p4";
 const POLLING: &str = "Embedded, --threads 1 --busy-poll 5ms";
 const ONE_THREAD: &str = "Embedded, --threads 1";
 const UNPRIVILEGED: &str = "Embedded, --nice 0";
+const BMV2_OTHER: &str = "BMv2, the other pipeline";
+const EMBEDDED_OTHER: &str = "Embedded, the other pipeline";
 const RELEASED: &str = "Embedded, the last release";
 const BRIDGE: &str = "Linux bridge with nftables";
 const REDIRECT: &str = "Kernel redirect, no checks";
@@ -135,6 +139,13 @@ fn contenders() -> Vec<Contender> {
     let secap = |source| {
         (pipeline::forwarding_config(), network::updates(source, SINK, |host| host.min(2) as u16))
     };
+    let other = std::env::var("SECAP_BENCH_PIPELINE").ok().map(|dir| {
+        let read = |name| fs::read(format!("{dir}/{name}")).expect(name);
+        let p4info = Some(prost::Message::decode(&read("secap.p4info.bin")[..]).unwrap());
+        let config =
+            ForwardingPipelineConfig { p4info, p4_device_config: read("secap.json"), cookie: None };
+        (config, secap(Source::BoundHost).1)
+    });
     let (mut all, has_variants) = (Vec::new(), std::env::args().any(|it| it == "variants"));
     if Command::new("simple_switch_grpc").arg("--version").output().is_ok() {
         let bmv2 = || Running::bmv2(&["-i", "1@p1", "-i", "2@p2"], &[]);
@@ -143,12 +154,14 @@ fn contenders() -> Vec<Contender> {
         let updates = [l2.l2_updates(&[1, 2]), vec![update(Type::Insert, Kind::TableEntry(sink))]];
         all.push(Contender::new(BMV2_L2).running(bmv2, (l2.0, updates.concat())));
         all.push(Contender::new(BMV2).running(bmv2, secap(Source::BoundHost)));
+        all.extend(other.clone().map(|it| Contender::new(BMV2_OTHER).running(bmv2, it)));
         if has_variants {
             all.push(Contender::new(BMV2_LINK).running(bmv2, secap(Source::Link)));
         }
     }
     let embedded = || Running::embedded(&["-i1@p1", "-i2@p2"]);
     all.push(Contender::new(EMBEDDED).running(embedded, secap(Source::BoundHost)));
+    all.extend(other.map(|it| Contender::new(EMBEDDED_OTHER).running(embedded, it)));
     let bridge = Contender::new(BRIDGE);
     bridge.net.sh(BRIDGE_SETUP);
     let redirect = Contender::new(REDIRECT);
@@ -206,6 +219,7 @@ impl Contender {
     fn sample(&mut self, measure: Measure) {
         let value = match measure {
             Measure::PacketRate => self.packet_rate(),
+            _ if [BMV2_OTHER, EMBEDDED_OTHER].contains(&self.name) => return,
             Measure::Tcp => self.tcp(),
             // Below 10 ms `ping` spins between requests. Above, it sleeps and every cache goes cold.
             Measure::Ping => self.ping("-c 100 -i 0.003"),
@@ -351,6 +365,8 @@ fn report(contenders: &[Contender]) {
     ]);
     for (a, b, measure, goal) in [
         (BMV2, BMV2_L2, Measure::PacketRate, "≥ 0.7"),
+        (BMV2, BMV2_OTHER, Measure::PacketRate, "≥ 0.9"),
+        (EMBEDDED, EMBEDDED_OTHER, Measure::PacketRate, "≥ 0.9"),
         (BMV2, BMV2_LINK, Measure::PacketRate, "≥ 0.8"),
         (EMBEDDED, BMV2, Measure::PacketRate, "≥ 10"),
         (EMBEDDED, BMV2, Measure::Ping, "≤ 0.25"),
