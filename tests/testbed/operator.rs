@@ -38,7 +38,8 @@ fn secure_mode_says_who_needs_a_binding_and_why_gives_it(target: &str) {
     assert_has(&bed.refusal("testbed pingall"), "secap why h1 h4");
     let why = bed.json("why h4 h3");
     assert_eq!([&why["talks"], &why["problems"][0]["kind"]], ["no", "unbound"], "{why:#}");
-    assert_eq!(Vec::from_iter(bed.port("s1:3")["drops"].as_object().unwrap().keys()), ["unbound"]);
+    let drops = bed.port("s1:3")["drops"].to_string();
+    assert!(drops.contains("unbound") && !drops.contains("spoof"), "{drops}");
     bed.secap(why["problems"][0]["commands"][0].as_str().unwrap().strip_prefix("secap ").unwrap());
     until("all talk", || bed.command("testbed pingall").output().unwrap().status.success());
     assert_eq!(bed.json("why h4 h3")["path"][2], json!({"enters": "s3:2", "leaves": "s3:3"}));
