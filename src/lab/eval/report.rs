@@ -62,7 +62,8 @@ impl Table {
 
     /// Whether it is for a program to read, rather than a person.
     pub fn is_long(&self) -> bool {
-        self.rows.len() > 40
+        // The matrix has a row for each scenario, and is for people however many there are.
+        self.rows.len() > 40 && self.name != Experiment::Matrix.as_str()
     }
 }
 
