@@ -1,7 +1,7 @@
 //! How often the link checks admit relays and refuse cables, idle and under load.
 //!
 //! `cargo bench --bench relays -- [TARGET [TRIALS [PROFILE...]]]`, with iproute2 installed.
-//! `SECAP_LOAD` sets the load in frames a second, and `SECAP_PROGRAM` another build to run.
+//! `SECAP_LOADS` sets the loads in frames a second, and `SECAP_PROGRAM` another build to run.
 
 use anyhow::Result;
 use comfy_table::{Table, presets};
@@ -15,7 +15,8 @@ use secap::{
 };
 
 const MEDIA: [Medium; 3] = [Medium::Cable, Medium::InBand, Medium::UserSpace(1000)];
-/// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials.
+/// Shorter delays, in µs, for finding the smallest that is caught. They get a tenth of the trials,
+/// in a run of 100 or more.
 const DELAYS: [u64; 5] = [0, 50, 100, 200, 500];
 const FIGURES: [(&str, &str); 7] = [
     ("variance.variance_us2", "Variance, µs²"),
@@ -39,8 +40,13 @@ fn main() -> Result<()> {
     if profiles.is_empty() {
         profiles = vec![Profile::Layered, Profile::Secap];
     }
-    let busy = std::env::var("SECAP_LOAD").map_or(Ok(relay::busy_load(target)), |it| it.parse())?;
     let program = std::env::var("SECAP_PROGRAM").unwrap_or(env!("CARGO_BIN_EXE_secap").into());
+
+    // A list such as `0,2000`.
+    let loads: Vec<u32> = match std::env::var("SECAP_LOADS") {
+        Ok(list) => list.split(',').map(str::parse).collect::<Result<_, _>>()?,
+        Err(_) => vec![0, relay::busy_load(target)],
+    };
 
     let mut table = Table::new();
     let columns = ["Profile", "Link", "Load, frames/s", "Admitted"];
@@ -49,10 +55,11 @@ fn main() -> Result<()> {
     for profile in profiles {
         let plan = Plan::new(relay::topology(profile)?, target)?;
         let plan = Plan { secap: program.clone().into(), ..plan };
-        let main = [0, busy].map(|load| MEDIA.map(|medium| Case { medium, load, trials }));
+        let main = loads.iter().map(|&load| MEDIA.map(|medium| Case { medium, load, trials }));
         let faster = [Medium::Private].into_iter().chain(DELAYS.map(Medium::UserSpace));
-        let faster = faster.map(|medium| Case { medium, load: 0, trials: trials.div_ceil(10) });
-        let cases: Vec<_> = main.into_iter().flatten().chain(faster).collect();
+        let faster = faster.map(|medium| Case { medium, load: 0, trials: trials / 10 });
+        let faster = faster.filter(|case| case.trials >= 10);
+        let cases: Vec<_> = main.flatten().chain(faster).collect();
 
         let mut outcomes = Vec::new();
         relay::measure(plan, &cases, |outcome| {
