@@ -22,7 +22,7 @@ use crate::{
 
 /// What a relay's private channel adds, each way.
 const DELAY: Duration = Duration::from_millis(2);
-const VETTING_LIMIT: Duration = Duration::from_secs(30);
+const VETTING_LIMIT: Duration = Duration::from_secs(60);
 /// The UDP port of the tunnel in user space.
 const TUNNEL_PORT: u16 = 47_890;
 
@@ -134,20 +134,25 @@ pub(super) fn await_verdict(stage: &mut Stage) -> Result<bool> {
     let deadline = stage.net.now() + VETTING_LIMIT;
     // An alert about other hosts' relayed frames may come before the first discovery frame does.
     let heard_by = stage.net.now() + stage.net.topology().config.links.interval * 3 / 2;
+    let mut looks_left = 10;
     while !stage.press(PATIENCE / 8, |_| Ok(()), is_verified)? {
         match stage.fake_link()? {
             Some(LinkState::Verified) => break,
-            Some(LinkState::Vetting) if stage.net.now() < deadline && !is_waiting(stage)? => {}
+            Some(LinkState::Vetting)
+                if stage.net.now() < deadline && !said(stage, "link_waiting")? => {}
             None if stage.net.now() < heard_by.min(deadline) => {}
+            // The alert reaches the log a moment after the link's state has changed.
+            Some(LinkState::Rejected) if !said(stage, "link_rejected")? && looks_left > 0 => {
+                looks_left -= 1
+            }
             _ => return Ok(false),
         }
     }
     Ok(true)
 }
 
-/// Whether the fake link is left to an operator, who will not approve it.
-fn is_waiting(stage: &mut Stage) -> Result<bool> {
-    Ok(stage.evidence()?.iter().any(|seen| seen.reason == "link_waiting"))
+fn said(stage: &mut Stage, alert: &str) -> Result<bool> {
+    Ok(stage.evidence()?.iter().any(|seen| seen.reason == alert))
 }
 
 pub(super) fn join_spares(stage: &mut Stage, make: impl Fn() -> Relay) -> Result<()> {

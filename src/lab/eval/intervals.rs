@@ -42,8 +42,9 @@ pub fn capture(lab: &Lab, wanted: usize, bar: &ProgressBar) -> Result<Intervals>
     let mut config = Config { profile: Profile::Secap, ..Config::default() };
     // That selects the paper's rule.
     config.links.variance.two_sided = true;
-    let variance =
-        VarianceConfig { samples: 1000, interval: CAPTURE_INTERVAL, ..config.links.variance };
+    // With a baseline of its own, the check measures no other link first.
+    let (samples, baseline, interval) = (1000, 1, CAPTURE_INTERVAL);
+    let variance = VarianceConfig { samples, baseline, interval, ..config.links.variance };
     let mut topology = Topology::new("intervals", hosts, vec![cable.clone(), carrying], config)?;
     topology.unplugged = vec![cable[0].clone()];
     let mut bed = lab.testbed(topology)?;

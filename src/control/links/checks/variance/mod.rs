@@ -34,8 +34,9 @@ const MOST_BURSTS: usize = 8;
 const FEW_LINKS: usize = 32;
 /// A link that is in use fails only after this many rounds in a row.
 const TRIES: u32 = 3;
-/// A round that fails while its queues are full is void, and the next waits this long.
-const AFTER_CONGESTION: Duration = Duration::from_secs(20);
+/// A failed round that admits no link is void while the link's queues are full, or while the gates
+/// have yet to judge it. The next waits this long.
+const AFTER_A_VOID_ROUND: Duration = Duration::from_secs(20);
 /// Where the check only alerts, a first round of this many intervals clears most links.
 const GLANCE: u32 = 20;
 /// A learned B is then multiplied by this, since load makes a cable unsteady too.
@@ -146,8 +147,10 @@ impl IntervalVariance {
         let owed = cx.net.ports.failures(id.ends()).min(MOST_ROUNDS - 1);
         let goes_on =
             if is_admission { passed && streak < owed } else { !passed && streak + 1 < TRIES };
-        if !passed && !is_admission && cx.links.is_congested(&cx.net.env, id) {
-            cx.wake_after(id.ends()[0], AFTER_CONGESTION);
+        let is_void =
+            !cx.links.is(id, LinkState::Verified) || cx.links.is_congested(&cx.net.env, id);
+        if !passed && !is_admission && is_void {
+            cx.wake_after(id.ends()[0], AFTER_A_VOID_ROUND);
         } else if goes_on {
             self.streaks.insert(id.clone(), streak + 1);
             self.enqueue(id.clone());
@@ -208,7 +211,7 @@ impl Check for IntervalVariance {
     }
 
     fn wake(&mut self, cx: &mut Cx, first: &PortId) {
-        if let Some(id) = cx.links.id_at(first).filter(|id| cx.links.is(id, LinkState::Verified)) {
+        if let Some(id) = cx.links.id_at(first).filter(|id| !cx.links.is(id, LinkState::Rejected)) {
             self.start(cx, id);
         }
     }
