@@ -176,7 +176,9 @@ impl Links {
 
     fn is_losing_hellos(&self, net: &Net, from: &PortId) -> bool {
         let Some((id, link)) = self.table.at(from) else { return false };
-        link.is(LinkState::Verified)
+        // No paper has this, so it goes with our own check.
+        net.env.defences.runs(checks::round_trip::NAME)
+            && link.is(LinkState::Verified)
             && link.heard[id.side(from)].is_some_and(|it| it.missed >= LOSSES_BEFORE_RETRIES)
             && net.ports.burst(from).is_none()
             && id.is_in_touch(&net.fabric)
