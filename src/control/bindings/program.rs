@@ -33,7 +33,7 @@ impl Bindings {
 
     /// A single-host port's MAC and IPv4 address, if it has both in one VLAN.
     pub fn confirmed(&self, net: &Net, id: &PortId) -> Option<(Mac, Ipv4Addr)> {
-        let lock = self.table.station_at(id).filter(|_| net.mode(id) != Mode::MultiHost)?;
+        let lock = (net.mode(id) != Mode::MultiHost).then(|| self.table.station_at(id))??;
         let ip = *self.locked_ips(net, id).first()?;
         let mac = ip.vlan.with(*lock);
         match *ip {

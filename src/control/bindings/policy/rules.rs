@@ -14,7 +14,7 @@ use crate::{
         net::Net,
     },
     pipeline::Register,
-    wire::Vlan,
+    wire::{MacAddr, Vlan},
 };
 
 /// Leases need no lock of the switch's, so a single-host port can hold more addresses than those.
@@ -90,8 +90,7 @@ impl Bindings {
             return Ok(held.is_none_or(|held| held.port != new.port));
         }
         // A trunk's host has one lock for all its VLANs.
-        let is_lock = self.table.station_at(&new.port).is_some_and(|lock| *lock == *mac);
-        if !is_lock {
+        if self.lock_at(net, &new.port) != Some(*mac) {
             may_learn(net, &new.port, grounds)?;
         }
         if !mac.is_station() || (self.table.is_networks_mac(mac) && grounds != Grounds::Config) {
@@ -166,8 +165,13 @@ impl Bindings {
         Ok(true)
     }
 
+    /// The one MAC of a single-host port.
+    fn lock_at(&self, net: &Net, id: &PortId) -> Option<MacAddr> {
+        net.is_single_host(id).then(|| self.table.station_at(id).map(|lock| *lock))?
+    }
+
     pub(super) fn has_room_for_mac(&self, net: &Net, id: &PortId, mac: Mac) -> Ruling {
-        if net.is_single_host(id) && self.table.station_at(id).is_some_and(|lock| *lock != *mac) {
+        if self.lock_at(net, id).is_some_and(|lock| lock != *mac) {
             Err(Conflict::Locked)
         } else if self.is_full(net, id) {
             Err(Conflict::PortFull)
