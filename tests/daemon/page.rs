@@ -155,7 +155,13 @@ mod chromium {
     fn forty_eight_ports_read_as_a_front_panel_and_a_phone_shows_why() {
         let (_bed, network, browser) = &mut Bed::with("topology.yaml", &floor());
         until("hosts talk", || network.ping("h1", [10, 0, 0, 2].into()).unwrap());
-        network.send("h12", &broadcast([2, 0, 0, 0, 0, 12], [10, 0, 0, 12])).unwrap();
+        // The switch reports one such drop in two seconds, and the host's IPv6 may come first.
+        until("the drop is reported", || {
+            network.send("h12", &broadcast([2, 0, 0, 0, 0, 12], [10, 0, 0, 12])).unwrap();
+            let ports = network.describe_ports().unwrap();
+            let mut drops = ports.iter().flat_map(|port| &port.recent_drops);
+            drops.any(|drop| drop.sender.ip == Some([10, 0, 0, 12].into()))
+        });
         browser.await_text("#map .socket.alarm[data-id='s1:45']", "S");
         browser.await_text("#map .socket.host[data-id='s1:1']", "O");
         browser.await_text("#map .socket[data-id='s2:12']", "M");
@@ -182,7 +188,11 @@ mod chromium {
         browser.click(".front [data-id='s1:5']");
         browser.await_text("#why", "s1:5 can talk. Nothing is wrong.");
         browser.type_into("#find", "10.0.0.12");
-        browser.await_text("#why", "10.0.0.12 cannot talk.");
+        until("the page has heard of the address, and says why", || {
+            let search = "document.querySelector('#find').dispatchEvent(new Event('input'));
+                document.querySelector('#why')?.textContent.includes('10.0.0.12 cannot talk.')";
+            browser.eval(search) == true
+        });
         browser.await_text("#why pre", "secap bind s1:45 --mac 02:00:00:00:00:0c --ip 10.0.0.12");
         assert_eq!(browser.eval(fits), true);
         browser.screenshot("phone-why");

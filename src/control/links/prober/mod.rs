@@ -14,7 +14,7 @@ use rand::RngExt;
 pub use self::probe::{Fate, MOST_LOSSES, Probe, SMALL, Tally, Turn, made_up_echo};
 use super::{LinkId, Links, Timer, checks::round_trip::declared_bound};
 use crate::{
-    config::PortId,
+    config::{LinkCheck, PortId},
     control::{api::LinkState, bindings::Table as Hosts, fabric::Purpose, net::Net},
     pipeline::{Cause, Register, RegisterWrites, Registers, Report},
     wire::{MacAddr, decoy::Decoy},
@@ -257,6 +257,21 @@ impl Links {
         if is_excused && let Some(probing) = self.prober.links.get_mut(id) {
             (probing.flight, probing.turn.lost_in_a_row) = (None, 0);
             return self.probe_after(net, id, RETRY);
+        }
+        let hears_of_queues =
+            !self.probes_decide(net) && net.env.defences.runs(LinkCheck::RoundTrip.as_str());
+        let answered = self.table.get(id).and_then(|link| link.answered);
+        // A queue can fill between two challenges. So the last loss waits for the next to be answered.
+        if let Some(probing) = self.prober.links.get_mut(id) {
+            let turn = &mut probing.turn;
+            if turn.lost_in_a_row == 0 {
+                turn.first_lost = Some(net.env.now);
+            }
+            let is_last = turn.lost_in_a_row == MOST_LOSSES - 1;
+            if is_last && hears_of_queues && answered < turn.first_lost {
+                probing.flight = None;
+                return self.probe_after(net, id, RETRY);
+            }
         }
         let Some((flight, turn)) = self.prober.flight(id) else { return };
         turn.lost_in_a_row = turn.lost_in_a_row.saturating_add(1);

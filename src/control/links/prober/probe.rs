@@ -1,6 +1,6 @@
 //! A probe of a link, as the checks see it.
 
-use std::net::Ipv4Addr;
+use std::{net::Ipv4Addr, time::SystemTime};
 
 use rand::RngExt;
 
@@ -49,6 +49,8 @@ pub struct Turn {
     /// The end that sends. It changes with each probe that arrives.
     pub origin: usize,
     pub lost_in_a_row: u32,
+    /// When the first of those was.
+    pub first_lost: Option<SystemTime>,
     /// The probes that have arrived.
     pub completed: u32,
 }
