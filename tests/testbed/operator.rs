@@ -109,7 +109,8 @@ fn lists_are_filtered_and_registers_watched() {
         ("hosts s1:4", "mac", "02:00:00:01:00:01"),
         ("links s3 --state verified", "a", "s2:3"),
         ("links --state rejected", "a", ""),
-        ("events s1 --kind blocked --since 1h", "port", "s1:3 s1:4"),
+        // A stray frame at a blocked port is of that kind too, but is no warning.
+        ("events s1 --kind blocked --severity warning --since 1h", "port", "s1:3 s1:4"),
         ("events --until 1h", "kind", ""),
     ] {
         assert_eq!(column(line, key), wanted, "{line}");
