@@ -6,6 +6,7 @@ mod edge;
 mod links;
 pub(crate) mod lists;
 mod names;
+mod numbers;
 mod outline;
 mod policy;
 mod port_keys;

@@ -1,10 +1,10 @@
 //! How to reach a switch.
 
-use std::{collections::BTreeSet, fmt, net::IpAddr, path::PathBuf};
+use std::{fmt, net::IpAddr, path::PathBuf};
 
 use serde::{Deserialize, Deserializer, Serialize, de};
 
-use super::{PortNo, port_set::port_numbers};
+use super::{PortNo, numbers, port_set::port_numbers};
 
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -14,7 +14,7 @@ pub struct SwitchConfig {
     #[serde(default)]
     pub device_id: u64,
     /// Its ports. More are added as the switch reports them.
-    #[serde(default, deserialize_with = "read_ports", serialize_with = "write_ports")]
+    #[serde(default, deserialize_with = "read_ports", serialize_with = "numbers::write")]
     pub ports: Vec<PortNo>,
     /// Replaces the top-level `tls` for this switch.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -103,59 +103,10 @@ impl<'de> Deserialize<'de> for Transport {
     }
 }
 
-/// Ports written as a number, as text such as `1-24, 49`, or as a list of those.
-struct Ports(BTreeSet<PortNo>);
-
-impl<'de> Deserialize<'de> for Ports {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        struct Visitor;
-
-        impl<'de> de::Visitor<'de> for Visitor {
-            type Value = Ports;
-
-            fn expecting(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
-                out.write_str("ports, such as `1-48` or `[1, 2, 5-8]`")
-            }
-
-            fn visit_unit<E: de::Error>(self) -> Result<Ports, E> {
-                Ok(Ports(BTreeSet::new()))
-            }
-
-            fn visit_u64<E: de::Error>(self, number: u64) -> Result<Ports, E> {
-                self.visit_str(&number.to_string())
-            }
-
-            fn visit_str<E: de::Error>(self, text: &str) -> Result<Ports, E> {
-                port_numbers(text).map(Ports).map_err(E::custom)
-            }
-
-            fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<Ports, A::Error> {
-                let mut ports = BTreeSet::new();
-                while let Some(Ports(more)) = items.next_element()? {
-                    ports.extend(more);
-                }
-                Ok(Ports(ports))
-            }
-        }
-
-        input.deserialize_any(Visitor)
-    }
-}
-
 fn read_ports<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<PortNo>, D::Error> {
-    Ok(Ports::deserialize(input)?.0.into_iter().collect())
-}
-
-fn write_ports<S: serde::Serializer>(ports: &[PortNo], out: S) -> Result<S::Ok, S::Error> {
-    #[derive(Serialize)]
-    #[serde(untagged)]
-    enum Run {
-        One(PortNo),
-        Range(String),
-    }
-
-    out.collect_seq(ports.chunk_by(|&a, &b| b.checked_sub(a) == Some(1)).map(|run| match run {
-        [first, .., last] => Run::Range(format!("{first}-{last}")),
-        _ => Run::One(run[0]),
-    }))
+    let reader = numbers::Reader {
+        expecting: "ports, such as `1-48` or `[1, 2, 5-8]`",
+        parse: |text| port_numbers(text).map_err(|error| error.to_string()),
+    };
+    Ok(input.deserialize_any(&reader)?.into_iter().collect())
 }

@@ -5,9 +5,11 @@ use std::{
     sync::LazyLock,
 };
 
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::{Config, DhcpConfig, EdgeConfig, Invalid, PortConfig, PortId, SharedConfig, Trust};
+use super::{
+    Config, DhcpConfig, EdgeConfig, Invalid, PortConfig, PortId, SharedConfig, Trust, numbers,
+};
 use crate::wire::Vlan;
 
 /// Half of what a switch's tables hold. The rest is for links and authorised hosts.
@@ -39,65 +41,29 @@ impl FromIterator<Vlan> for VlanList {
 
 impl Serialize for VlanList {
     fn serialize<S: Serializer>(&self, out: S) -> Result<S::Ok, S::Error> {
-        #[derive(Serialize)]
-        #[serde(untagged)]
-        enum Run {
-            One(Vlan),
-            Range(String),
-        }
-
-        let vlans: Vec<_> = self.iter().collect();
-        out.collect_seq(vlans.chunk_by(|a, b| a.number() + 1 == b.number()).map(|run| match run {
-            [first, .., last] => Run::Range(format!("{first}-{last}")),
-            _ => Run::One(run[0]),
-        }))
+        numbers::write(&Vec::from_iter(self.iter().map(Vlan::number)), out)
     }
 }
 
 impl<'de> Deserialize<'de> for VlanList {
     fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        input.deserialize_any(ListVisitor)
+        let expecting = "VLANs, such as `[10, 20]` or `10-19`";
+        input.deserialize_any(&numbers::Reader { expecting, parse: vlan_numbers }).map(Self)
     }
 }
 
-struct ListVisitor;
-
-impl<'de> de::Visitor<'de> for ListVisitor {
-    type Value = VlanList;
-
-    fn expecting(&self, out: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        out.write_str("VLANs, such as `[10, 20]` or `10-19`")
-    }
-
-    fn visit_unit<E: de::Error>(self) -> Result<VlanList, E> {
-        Ok(VlanList::default())
-    }
-
-    fn visit_u64<E: de::Error>(self, number: u64) -> Result<VlanList, E> {
-        self.visit_str(&number.to_string())
-    }
-
-    fn visit_str<E: de::Error>(self, text: &str) -> Result<VlanList, E> {
-        let mut vlans = BTreeSet::new();
-        for part in text.split(',').filter(|part| !part.trim().is_empty()) {
-            let (first, last) = part.split_once('-').unwrap_or((part, part));
-            let first: Vlan = first.parse().map_err(E::custom)?;
-            let last: Vlan = last.parse().map_err(E::custom)?;
-            if last < first {
-                return Err(E::custom(format!("the range {first}-{last} runs backwards")));
-            }
-            vlans.extend((first.number()..=last.number()).filter_map(Vlan::new));
+fn vlan_numbers(text: &str) -> Result<BTreeSet<Vlan>, String> {
+    let vlan = |text: &str| text.parse::<Vlan>().map_err(|error| error.to_string());
+    let mut vlans = BTreeSet::new();
+    for part in text.split(',').filter(|part| !part.trim().is_empty()) {
+        let (first, last) = part.split_once('-').unwrap_or((part, part));
+        let (first, last) = (vlan(first)?, vlan(last)?);
+        if last < first {
+            return Err(format!("the range {first}-{last} runs backwards"));
         }
-        Ok(VlanList(vlans))
+        vlans.extend((first.number()..=last.number()).filter_map(Vlan::new));
     }
-
-    fn visit_seq<A: de::SeqAccess<'de>>(self, mut items: A) -> Result<VlanList, A::Error> {
-        let mut vlans = BTreeSet::new();
-        while let Some(VlanList(more)) = items.next_element()? {
-            vlans.extend(more);
-        }
-        Ok(VlanList(vlans))
-    }
+    Ok(vlans)
 }
 
 /// What is declared in one VLAN.
