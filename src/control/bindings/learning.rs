@@ -132,7 +132,7 @@ impl Bindings {
         let is_new = |ip: &Ip| self.table.address(*ip).is_none_or(is_elsewhere);
         let Some(ip) = ip.filter(is_new) else { return Ok(()) };
         // A router's own address does not follow the virtual MAC that it was sent from.
-        let own = self.table.station_at(id).filter(|_| is_shared && net.is_single_host(id));
+        let own = self.lock_at(net, id).filter(|_| is_shared);
         let mac = *own.filter(|own| own.vlan == mac.vlan).unwrap_or(mac);
         let address = Address { tags, ..Address::new(id, Some(mac), Source::Learned) };
         self.decide(net, id, grounds, vec![Change::GainIp(ip, address)])?;

@@ -134,7 +134,9 @@ impl Controller {
             role: net.role(&id),
             mode: net.mode(&id),
             up: net.ports.is_up(&id),
-            mac: hosts.station_at(&id).filter(|_| net.mode(&id) != Mode::MultiHost).map(|mac| *mac),
+            mac: (net.mode(&id) != Mode::MultiHost)
+                .then(|| hosts.station_at(&id).map(|mac| *mac))
+                .flatten(),
             ips: hosts.ips_at(&id, |_, _| true).iter().map(|ip| **ip).collect(),
             drops: net.ports.drops(&id),
             neighbour: net.ports.neighbour(&id),

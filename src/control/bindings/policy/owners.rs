@@ -67,8 +67,7 @@ impl Bindings {
                 owned(mac, held)?;
             }
         }
-        let lock =
-            self.table.station_at(at).filter(|lock| net.is_single_host(at) && **lock != *mac);
+        let lock = self.lock_at(net, at).filter(|lock| **lock != *mac);
         let is_bound = |lock| self.table.station(lock).is_some_and(|it| it.source.is_static());
         if lock.is_some_and(is_bound) {
             Err(Conflict::Locked)

@@ -90,7 +90,7 @@ impl Bindings {
             return Ok(held.is_none_or(|held| held.port != new.port));
         }
         // A trunk's host has one lock for all its VLANs.
-        if self.lock_at(net, &new.port) != Some(*mac) {
+        if self.lock_at(net, &new.port).is_none_or(|lock| *lock != *mac) {
             may_learn(net, &new.port, grounds)?;
         }
         if !mac.is_station() || (self.table.is_networks_mac(mac) && grounds != Grounds::Config) {
@@ -166,12 +166,12 @@ impl Bindings {
     }
 
     /// The one MAC of a single-host port.
-    fn lock_at(&self, net: &Net, id: &PortId) -> Option<MacAddr> {
-        net.is_single_host(id).then(|| self.table.station_at(id).map(|lock| *lock))?
+    pub(in crate::control::bindings) fn lock_at(&self, net: &Net, id: &PortId) -> Option<Mac> {
+        net.is_single_host(id).then(|| self.table.station_at(id))?
     }
 
     pub(super) fn has_room_for_mac(&self, net: &Net, id: &PortId, mac: Mac) -> Ruling {
-        if self.lock_at(net, id).is_some_and(|lock| lock != *mac) {
+        if self.lock_at(net, id).is_some_and(|lock| *lock != *mac) {
             Err(Conflict::Locked)
         } else if self.is_full(net, id) {
             Err(Conflict::PortFull)
