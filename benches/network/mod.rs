@@ -5,8 +5,8 @@ use std::net::Ipv4Addr;
 use secap::{
     config::Mode,
     p4rt::v1::Update,
-    pipeline::tables::{self, Enforced, Place, Policy, PortRole},
-    wire::MacAddr,
+    pipeline::tables::{self, Enforced, Place, Policy, PortRole, scoped},
+    wire::{MacAddr, Vlan},
 };
 
 /// What the switch takes its ports to be.
@@ -52,11 +52,12 @@ pub fn updates(source: Source, hosts: u32, port_of: impl Fn(u32) -> u16) -> Vec<
     }
     for host in 1..=hosts {
         let place = Place::Port(port_of(host));
+        let station = Vlan::NONE.with(mac(host));
         entries.extend([
-            tables::route(mac(host), Some(place)),
-            tables::announced(mac(host), true),
-            tables::owned_mac(mac(host), Some(place)),
-            tables::owned_ip(ip(host).into(), Some((place, Some(mac(host))))),
+            scoped::route(station, Some(place)),
+            scoped::announced(station, true),
+            scoped::owned_mac(station, Some(place), false),
+            scoped::owned_ip(Vlan::NONE.with(ip(host).into()), Some((place, Some(*station)))),
         ]);
     }
     entries.iter().map(|(slot, content)| slot.update(false, content.as_ref())).collect()

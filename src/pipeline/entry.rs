@@ -252,10 +252,13 @@ mod tests {
             report_session(),
             flood_group([(2, false), (1, true)]),
             host_meter(3, 50),
-            owned_ip("10.0.0.1".parse().unwrap(), Some((Place::Port(1), Some(mac)))),
-            granted_ip(1, "0.0.0.0/0".parse().unwrap(), Grant::Routed),
+            scoped::owned_ip(
+                Vlan::NONE.with("10.0.0.1".parse().unwrap()),
+                Some((Place::Port(1), Some(mac))),
+            ),
+            scoped::granted_ip(1, Vlan::NONE.with("0.0.0.0/0".parse().unwrap()), Grant::Routed),
             scoped::route(Vlan::LAST.with(mac), Some(Place::Port(1))),
-            granted_ip(1, "::/0".parse().unwrap(), Grant::Routed),
+            scoped::granted_ip(1, Vlan::NONE.with("::/0".parse().unwrap()), Grant::Routed),
         ];
         for (slot, content) in entries {
             let read = Slot::read(&slot.entity(content.as_ref()));

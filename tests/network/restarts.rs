@@ -6,6 +6,7 @@ use secap::{
         io::{Command, Input, Key},
     },
     pipeline::{self, Registers, tables},
+    wire::Vlan,
 };
 
 use crate::support::*;
@@ -157,7 +158,7 @@ fn traffic_goes_round_a_dead_switch() {
 fn drift_is_found_and_mended() {
     let mut net = paper();
     let device = net.device("s1").unwrap();
-    let (slot, _) = tables::owned_mac(mac(3), None);
+    let (slot, _) = tables::scoped::owned_mac(Vlan::NONE.with(mac(3)), None, false);
     device.write(&slot.update(true, None)).unwrap();
     let tamper = pipeline::exchange(1, 1, &Registers::locks(Some(mac(9)), &[], true).0);
     device.packet_out(&tamper, Duration::ZERO, &mut |_| {});

@@ -287,9 +287,12 @@ impl Writer {
                 vlan.with(ipv4_of(port).into()),
                 place().map(|place| (place, Some(mac))),
             ),
-            tables::owned_ip(ipv6_of(port).into(), place().map(|place| (place, Some(mac)))),
+            scoped::owned_ip(
+                Vlan::NONE.with(ipv6_of(port).into()),
+                place().map(|place| (place, Some(mac))),
+            ),
             scoped::route(vlan.with(mac), place()),
-            tables::announced(mac, place().is_some()),
+            scoped::announced(Vlan::NONE.with(mac), place().is_some()),
             scoped::advertiser(port, vlan.with(ipv6_of(port)), place().is_some()),
         ];
         entries.into_iter().for_each(|entry| self.put(entry));
@@ -302,10 +305,16 @@ impl Writer {
         let grants = grants.map(|(prefix, grant)| {
             scoped::granted_ip(port, vlan.with(prefix.parse().unwrap()), grant)
         });
-        let (slot, _) = tables::granted_ip(port, "2001:db8::/32".parse().unwrap(), Grant::Shared);
+        let (slot, _) = scoped::granted_ip(
+            port,
+            Vlan::NONE.with("2001:db8::/32".parse().unwrap()),
+            Grant::Shared,
+        );
         let slaac = (slot, Some(Content::Action { id: id_of("autoconfigured"), params: vec![] }));
-        for (slot, content) in
-            grants.into_iter().chain([slaac]).chain(tables::shared_mac(port, SHARED_MAC))
+        for (slot, content) in grants
+            .into_iter()
+            .chain([slaac])
+            .chain(scoped::shared_mac(port, Vlan::NONE.with(SHARED_MAC)))
         {
             let content = content.filter(|_| self.traffic.one_in(5));
             self.put((slot, content));

@@ -2,6 +2,7 @@ use super::*;
 use crate::{
     control::{net::Net, testing::*},
     pipeline::{Registers, tables::PortRole},
+    wire::Vlan,
 };
 
 /// The number of updates in each write that a flush sends.
@@ -18,9 +19,12 @@ fn writes(net: &mut Net) -> Vec<usize> {
 #[test]
 fn only_a_difference_is_written_and_one_write_at_a_time() {
     let (mut net, s1) = (connected_net(""), port("s1:1").switch);
-    net.fabric.intend(&s1, [tables::report_session(), tables::announced(mac(1), true)]);
+    net.fabric.intend(
+        &s1,
+        [tables::report_session(), tables::scoped::announced(Vlan::NONE.with(mac(1)), true)],
+    );
     assert_eq!(writes(&mut net), [1]);
-    net.fabric.intend(&s1, [tables::announced(mac(2), true)]);
+    net.fabric.intend(&s1, [tables::scoped::announced(Vlan::NONE.with(mac(2)), true)]);
     assert!(writes(&mut net).is_empty());
     net.fabric.written(&mut net.env, &s1, &[]);
     assert_eq!(writes(&mut net), [1]);
@@ -52,7 +56,7 @@ fn a_barrier_opens_with_the_write_or_names_the_switch_that_is_late() {
     for is_late in [false, true] {
         let (mut net, s1) = (connected_net(""), port("s1:1").switch);
         while net.fabric.take_news().is_some() {}
-        net.fabric.intend(&s1, [tables::announced(mac(1), true)]);
+        net.fabric.intend(&s1, [tables::scoped::announced(Vlan::NONE.with(mac(1)), true)]);
         net.fabric.once_written_to(&net.env, &s1, Then::Confirm(7));
         writes(&mut net);
         assert_eq!(net.fabric.take_news(), None);

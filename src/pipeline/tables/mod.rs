@@ -1,19 +1,20 @@
 //! A constructor for each table's entries.
 
-mod addresses;
 mod admission;
 mod discovery;
 mod forwarding;
 mod ports;
+mod released;
 pub mod scoped;
 mod standing;
 mod variance;
 
-pub use addresses::*;
 pub use admission::*;
 pub use discovery::*;
 pub use forwarding::*;
 pub use ports::*;
+pub use released::*;
+pub use scoped::{Grant, Place};
 pub(crate) use standing::*;
 pub use variance::*;
 

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use ipnet::IpNet;
 
-use super::{Grant, Place, member};
+use super::member;
 use crate::{
     config::{CPU_PORT, PortNo},
     pipeline::{
@@ -14,6 +14,30 @@ use crate::{
     },
     wire::{InVlan, MacAddr},
 };
+
+/// Where an address belongs, as one switch sees it.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Place {
+    Port(PortNo),
+    /// At another switch, or with the network itself.
+    Elsewhere,
+}
+
+impl Place {
+    pub(super) fn number(self) -> u128 {
+        match self {
+            Self::Port(port) => port.into(),
+            Self::Elsewhere => p4::NOWHERE.into(),
+        }
+    }
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Grant {
+    Shared,
+    /// Those addresses of the prefix that nobody owns; and for a trusted router, to forward from any.
+    Routed,
+}
 
 fn local_port(number: u128) -> Option<PortNo> {
     PortNo::try_from(number).ok().filter(|&port| port < CPU_PORT)
