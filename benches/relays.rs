@@ -1,9 +1,10 @@
 //! How often the link checks admit relays and refuse cables, idle and under load.
 //!
 //! `cargo bench --bench relays -- [TARGET [TRIALS [PROFILE...]]]`, with iproute2 installed.
-//! `SECAP_LOADS` sets the loads in frames a second, and `SECAP_PROGRAM` another build to run.
+//! `SECAP_STARTS` shares the trials among that many fresh testbeds. `SECAP_LOADS` sets the loads in
+//! frames a second, and `SECAP_PROGRAM` another build to run.
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use comfy_table::{Table, presets};
 use secap::{
     config::Profile,
@@ -48,25 +49,30 @@ fn main() -> Result<()> {
         Err(_) => vec![0, relay::busy_load(target)],
     };
 
+    let starts: usize = std::env::var("SECAP_STARTS").map_or(Ok(1), |it| it.parse())?;
+    ensure!(starts > 0, "SECAP_STARTS must be 1 or more");
+
     let mut table = Table::new();
     let columns = ["Profile", "Link", "Load, frames/s", "Admitted"];
     table.load_style(presets::ASCII_MARKDOWN);
     table.set_header(columns.into_iter().chain(FIGURES.map(|(_, title)| title)));
     for profile in profiles {
-        let plan = Plan::new(relay::topology(profile)?, target)?;
-        let plan = Plan { secap: program.clone().into(), ..plan };
         let main = loads.iter().map(|&load| MEDIA.map(|medium| Case { medium, load, trials }));
         let faster = [Medium::Private].into_iter().chain(DELAYS.map(Medium::UserSpace));
         let faster = faster.map(|medium| Case { medium, load: 0, trials: trials / 10 });
         let faster = faster.filter(|case| case.trials >= 10);
-        let cases: Vec<_> = main.flatten().chain(faster).collect();
+        let share = |case: Case| Case { trials: case.trials.div_ceil(starts), ..case };
+        let cases: Vec<_> = main.flatten().chain(faster).map(share).collect();
 
         let mut outcomes = Vec::new();
-        relay::measure(plan, &cases, |outcome| {
-            eprintln!("{}", row(&outcome).join(" | "));
-            table.add_row(row(&outcome));
-            outcomes.push(outcome);
-        })?;
+        for _ in 0..starts {
+            let plan = Plan::new(relay::topology(profile)?, target)?;
+            relay::measure(Plan { secap: program.clone().into(), ..plan }, &cases, |outcome| {
+                eprintln!("{}", row(&outcome).join(" | "));
+                add(&mut outcomes, outcome);
+            })?;
+        }
+        table.add_rows(outcomes.iter().map(row));
         match smallest_delay_caught(&outcomes) {
             Some(delay) => println!("{profile} caught every relay that added {delay} µs or more."),
             None => println!("{profile} admitted relays at the longest delay."),
@@ -74,6 +80,19 @@ fn main() -> Result<()> {
     }
     println!("\n{table}\nFigures are medians and ranges. A delay is added in each direction.");
     Ok(())
+}
+
+/// Counts an outcome with those of the same case from earlier starts.
+fn add(outcomes: &mut Vec<Outcome>, new: Outcome) {
+    let kind = |outcome: &Outcome| (outcome.case.medium, outcome.case.load);
+    let Some(sum) = outcomes.iter_mut().find(|sum| kind(sum) == kind(&new)) else {
+        return outcomes.push(new);
+    };
+    sum.case.trials += new.case.trials;
+    sum.admitted += new.admitted;
+    for (name, values) in new.figures {
+        sum.figures.entry(name).or_default().extend(values);
+    }
 }
 
 fn row(Outcome { profile, case, admitted, figures }: &Outcome) -> Vec<String> {

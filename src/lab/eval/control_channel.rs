@@ -11,10 +11,10 @@ use serde_json::json;
 use super::{
     Experiment, Lab, ProgressBar, Section, Table,
     plot::{Plot, Shape},
-    process, settle,
+    process, settle, shape,
 };
 use crate::{
-    config::Profile,
+    config::{LinkCheck, Profile, Use},
     lab::frames,
     testbed::{Memory, Network, Testbed, Topology},
     wire::MacAddr,
@@ -38,12 +38,12 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     let topologies = lab.pick(&TOPOLOGIES[..2], &TOPOLOGIES[2..]);
     let profiles =
         Profile::ALL.iter().filter(|profile| ["layered", "sldp"].contains(&profile.as_str()));
-    bar.set_length((4 + topologies.len() * profiles.clone().count()) as u64);
+    bar.set_length((6 + topologies.len() * profiles.clone().count()) as u64);
 
     let columns = "checks traffic flood_frames bytes_per_s times_idle";
     let mut bytes = Table::new("control-channel", columns);
     for (checks, profile) in [("on", Profile::Layered), ("off", Profile::None)] {
-        let mut bed = quiet_testbed(lab, profile)?;
+        let mut bed = quiet_testbed(lab, shape("paper", profile)?)?;
         let mut idle = None;
         for traffic in ["idle", "ARP flood"] {
             let (frames, rate) = watch(&mut bed, window, idle.is_some())?;
@@ -58,6 +58,9 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
     );
     let columns = ["traffic", "bytes_per_s", "checks"];
     bytes.plots.push(Plot::new("Control channels", Shape::Bars, columns));
+
+    // The checks that run at random times need a longer look.
+    let (timing, cost) = retiming(lab, window * lab.pick(1, 5), bar)?;
 
     let mut discovery = Table::new(
         "control-channel-discovery",
@@ -97,14 +100,28 @@ pub fn run(lab: &Lab, bar: &ProgressBar) -> Result<Section> {
                 Figures 18 to 24: SLDP takes the controller about 1 s in each network, and less \
                 than LLDP to build a frame, to verify one and to discover the topology; its \
                 eligible ports fall to those of the links.",
-        conclusions: vec![conclusion],
-        tables: vec![bytes, discovery],
+        conclusions: vec![conclusion, cost],
+        tables: vec![bytes, timing, discovery],
     })
 }
 
-fn quiet_testbed(lab: &Lab, profile: Profile) -> Result<Testbed> {
-    let mut topology = Topology::paper();
-    topology.config.profile = profile;
+/// The idle channels without `round_trip`, and with it.
+fn retiming(lab: &Lab, window: Duration, bar: &ProgressBar) -> Result<(Table, String)> {
+    let mut table = Table::new("control-channel-retiming", "round_trip bytes_per_s");
+    let mut idle = |used: Use| -> Result<f64> {
+        let mut topology = Topology::paper();
+        topology.config.links.checks.insert(LinkCheck::RoundTrip, used);
+        let (_, rate) = watch(&mut quiet_testbed(lab, topology)?, window, false)?;
+        table.push(json!([used, rate]));
+        bar.inc(1);
+        Ok(rate)
+    };
+    let (without, with) = (idle(Use::Off)?, idle(Use::Gate)?);
+    let change = 100.0 * (with / without - 1.0);
+    Ok((table, format!("Timing the links again changes the idle channel by {change:+.1}%.")))
+}
+
+fn quiet_testbed(lab: &Lab, topology: Topology) -> Result<Testbed> {
     let mut bed = lab.testbed(topology)?;
     for (host, peer) in [("h1", 3), ("h4", 2)] {
         ensure!(bed.ping(host, [10, 0, 0, peer].into())?, "{host} cannot reach h{peer}");
@@ -132,8 +149,7 @@ fn watch(bed: &mut Testbed, window: Duration, flood: bool) -> Result<(u32, f64)>
 
 /// The ports, and the frames and bytes that leave them in a round.
 fn discovery_round(name: &str, profile: Profile) -> Result<(usize, f64, f64)> {
-    let mut topology: Topology = name.parse()?;
-    topology.config.profile = profile;
+    let topology = shape(name, profile)?;
     let round = topology.config.links.interval;
     let ports: Vec<_> = topology.ports().cloned().collect();
     let hosts = topology.hosts.clone();
