@@ -2,7 +2,7 @@
 
 use super::*;
 
-fn who_has(from: MacAddr, claimed: MacAddr, source: &str) -> Vec<u8> {
+pub(super) fn who_has(from: MacAddr, claimed: MacAddr, source: &str) -> Vec<u8> {
     Arp::request((claimed, source.parse().unwrap()), [10, 0, 0, 250].into())
         .emit(&Ethernet::new(from, MacAddr::BROADCAST))
 }

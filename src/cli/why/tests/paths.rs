@@ -1,6 +1,6 @@
 //! Why two hosts can or cannot talk.
 
-use super::*;
+use super::{drops::who_has, *};
 
 #[test]
 fn where_nothing_is_wrong_it_says_so_and_gives_the_path() {

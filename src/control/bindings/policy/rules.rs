@@ -14,7 +14,7 @@ use crate::{
         net::Net,
     },
     pipeline::Register,
-    wire::{MacAddr, Vlan},
+    wire::Vlan,
 };
 
 /// Leases need no lock of the switch's, so a single-host port can hold more addresses than those.
