@@ -40,3 +40,5 @@
 @id(66) register<bit<64>>(PORTS) last_report;
 // When monitor mode may next report the addresses that hash to each cell.
 @id(67) register<bit<48>>(4096) witness_quiet_until;
+// Interval variance: the round, the frames so far of its present group, and their least delay.
+@id(68) register<bit<88>>(PORTS) vet_group;

@@ -140,7 +140,7 @@ impl Default for RoundTripConfig {
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct VarianceConfig {
-    /// S: the intervals in one verdict, from 3 to 1000.
+    /// S: the frames in one verdict, from 3 to 1000.
     pub samples: u32,
     /// B: the variance of an honest link, in µs². With 0, it is learned from the links that are up.
     pub baseline: u64,
@@ -160,7 +160,7 @@ impl Default for VarianceConfig {
             baseline: 0,
             tolerance: 50,
             two_sided: false,
-            interval: Duration::from_millis(10),
+            interval: Duration::from_millis(5),
         }
     }
 }

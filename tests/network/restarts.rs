@@ -119,10 +119,16 @@ fn a_restarted_switch_admits_no_spoofed_frame_on_its_way_back() {
         ("h4", who_has(mac(4), "10.0.0.1")),
         ("x1", who_has(mac(1), "10.0.0.1")),
     ];
-    for _ in 0..4000 {
-        spoofs.iter().for_each(|(host, frame)| net.send(host, frame).unwrap());
-        net.run(MILLISECOND / 2);
-    }
+    // Until a moment after its link is back, which lost discovery frames may put off.
+    let is_back = |net: &mut Memory| {
+        let was_verified = net.link("s1:2") == Some(LinkState::Verified);
+        for _ in 0..1000 {
+            spoofs.iter().for_each(|(host, frame)| net.send(host, frame).unwrap());
+            net.run(MILLISECOND / 2);
+        }
+        was_verified
+    };
+    assert!((0..20).any(|_| is_back(&mut net)));
     let got = net.receive("h3").unwrap();
     assert!(got.iter().all(|got| spoofs.iter().all(|(_, frame)| got.frame != *frame)));
     assert!(net.ping_within("h1", ip("10.0.0.3"), 10 * MILLISECOND).unwrap());

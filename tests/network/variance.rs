@@ -169,6 +169,12 @@ fn a_jittery_relay_fails_where_honest_links_pass() {
     }
 }
 
+fn first_verdict(net: &mut Memory, at: &str) -> LinkState {
+    let is_judged = |net: &mut Memory| Ok(net.link(at).is_some_and(|it| it != LinkState::Vetting));
+    assert!(net.wait_until(10 * SECOND, is_judged).unwrap());
+    net.link(at).unwrap()
+}
+
 /// Whether the `secap` profile admits a relay whose delay is drawn from this range of µs.
 fn admits(settings: impl FnOnce(&mut Settings), delays: std::ops::Range<u32>) -> bool {
     let mut topology = Topology::paper();
@@ -186,10 +192,7 @@ fn admits(settings: impl FnOnce(&mut Settings), delays: std::ops::Range<u32>) ->
             move |_, _: &mut Vec<u8>| Some(rng.random_range(delays.clone()) * MILLISECOND / 1000);
         net.relay(from, to, Box::new(delay)).unwrap();
     }
-    let is_judged =
-        |net: &mut Memory| Ok(net.link("s1:4").is_some_and(|it| it != LinkState::Vetting));
-    assert!(net.wait_until(10 * SECOND, is_judged).unwrap());
-    net.link("s1:4") == Some(LinkState::Verified)
+    first_verdict(&mut net, "s1:4") == LinkState::Verified
 }
 
 #[test]
@@ -204,6 +207,57 @@ fn the_papers_rule_learns_its_baseline_too_and_sees_only_much_jitter() {
     let paper = |it: &mut Settings| it.edge.vetting.variance_rule = Some(VarianceRule::Paper);
     assert!(admits(paper, 1000..1200));
     assert!(!admits(paper, 1000..9000));
+}
+
+/// A network whose cables, and one more at s1:5, wait for a busy machine most of the time.
+fn busy_network_admits(seed: u64, own_jitter: u32) -> bool {
+    let options = Options { seed, ..Options::default() };
+    let mut net = network("paper", options, |config| config.profile = Profile::Secap);
+    for (side, (from, to)) in (0..).zip([("x1", "x3"), ("x3", "x1")]) {
+        let mut rng = StdRng::seed_from_u64(2 * seed + side);
+        let delay = move |_, _: &mut Vec<u8>| {
+            let queue = if rng.random_ratio(2, 3) { rng.random_range(0..2000) } else { 0 };
+            Some((queue + rng.random_range(0..=own_jitter)) * MILLISECOND / 1000)
+        };
+        net.relay(from, to, Box::new(delay)).unwrap();
+    }
+    first_verdict(&mut net, "s1:4") == LinkState::Verified
+}
+
+#[test]
+fn queues_neither_fail_a_cable_nor_hide_a_relay() {
+    for seed in 0..4 {
+        assert!(busy_network_admits(seed, 0) && !busy_network_admits(seed, 100), "{seed}");
+    }
+}
+
+#[test]
+fn a_new_link_is_held_to_what_the_others_show_at_that_moment() {
+    let unsteady =
+        secap::testbed::memory::Cable { jitter: 250 * MILLISECOND / 1000, ..Default::default() };
+    for (are_all_unsteady, expected) in [(true, LinkState::Verified), (false, LinkState::Rejected)]
+    {
+        let mut net = paper_with(|config| config.profile = Profile::Secap);
+        for end in ["s1:2", "s2:3"].iter().filter(|_| are_all_unsteady) {
+            net.set_cable(&port(end), unsteady).unwrap();
+        }
+        net.plug(&port("s1:5"), &port("s3:5"), unsteady).unwrap();
+        assert_eq!(first_verdict(&mut net, "s1:5"), expected);
+        let shown = if are_all_unsteady { "pass" } else { "fail" };
+        let verdicts = ["s1:5", "s3:5"].map(|end| net.register(end, "vet_verdict"));
+        assert!(verdicts.iter().any(|it| it == shown), "{verdicts:?}");
+    }
+}
+
+#[test]
+fn the_links_that_give_the_baseline_fall_quiet_after_the_verdict() {
+    let mut net = paper_with(|config| config.profile = Profile::Secap);
+    net.watch(&port("s1:2")).unwrap();
+    net.plug(&port("s1:5"), &port("s3:5"), Default::default()).unwrap();
+    net.run(5 * SECOND);
+    assert!(net.watch(&port("s1:2")).unwrap().len() > 150);
+    net.run(5 * SECOND);
+    assert!(net.watch(&port("s1:2")).unwrap().len() < 10);
 }
 
 #[test]
@@ -247,8 +301,7 @@ fn the_baseline_follows_the_links_that_are_up_but_only_so_far() {
         ["s1:2", "s2:3"].iter().for_each(|end| net.set_cable(&port(end), cable).unwrap());
         net.run(20 * SECOND);
         net.plug(&port("s1:5"), &port("s3:5"), cable).unwrap();
-        net.run(5 * SECOND);
-        assert_eq!(net.link("s1:5"), Some(expected));
+        assert_eq!(first_verdict(&mut net, "s1:5"), expected);
         assert_eq!(net.said("link_rejected"), expected == LinkState::Rejected);
         assert_eq!(net.link("s1:2"), Some(LinkState::Verified));
     }

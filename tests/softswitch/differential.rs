@@ -266,6 +266,7 @@ impl Writer {
         {
             *id = id_of("measure_jitter");
             params.push(self.traffic.pick(&[1, 50_000, u32::MAX.into()]));
+            params.push(self.traffic.pick(&[1, 2]));
         }
         self.put((slot, rule));
         // A meter that never refills does not depend on time.

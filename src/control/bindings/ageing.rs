@@ -9,7 +9,7 @@ use rand::RngExt;
 use super::{
     Address, Bindings, Change, Ending, Grounds, Ip, Mac, Source, Timer,
     declared::is_granted,
-    probing::{PROBES, confirm_listening, probe_gap},
+    probing::{PROBES, probe_gap},
 };
 use crate::{
     config::{Mode, PortId},
@@ -82,7 +82,7 @@ impl Bindings {
             return self.schedule_ageing(net, ip);
         }
         let probes = self.doubted.get(&ip).copied().unwrap_or(0);
-        if probes > 0 && !confirm_listening(net, id) {
+        if probes > 0 && !net.fabric.confirm_listening(&mut net.env, id) {
             self.timers.set(Timer::Address(ip), net.env.after(probe_gap(net)));
         } else if probes < PROBES {
             self.doubted.insert(ip, probes + 1);

@@ -10,7 +10,7 @@ use std::{
 use super::{
     Bindings, Change, Grounds, Ip, Mac, Timer,
     policy::Conflict,
-    probing::{PROBES, confirm_listening, probe_gap},
+    probing::{PROBES, probe_gap},
 };
 use crate::{
     config::{Mode, PortId},
@@ -164,7 +164,10 @@ impl Bindings {
             return self.settle_claim(net, claimed);
         }
         let asks_holder = !is_down && !claim.defended;
-        if !asks_holder || claim.probes == 0 || confirm_listening(net, &claim.holder) {
+        if !asks_holder
+            || claim.probes == 0
+            || net.fabric.confirm_listening(&mut net.env, &claim.holder)
+        {
             self.moves.claims.entry(claimed).and_modify(|claim| claim.probes += 1);
             // A few are enough, and their answers fit the port's meter.
             for ip in self.claimed_ips(claimed).into_iter().take(3).filter(|_| asks_holder) {

@@ -15,8 +15,8 @@ use rand::RngExt;
 use super::{Bindings, Ip};
 use crate::{
     config::PortId,
-    control::{fabric::Purpose, net::Net},
-    pipeline::{CONTROLLER_MAC, RegisterWrites, p4::PROBE_OUI},
+    control::net::Net,
+    pipeline::{CONTROLLER_MAC, p4::PROBE_OUI},
     wire::{Arp, Ethernet, MacAddr, Vlan, nd::Neighbour},
 };
 
@@ -64,16 +64,6 @@ pub fn arp_probe(random: u64, ip: Ipv4Addr, dst: MacAddr, tags: Vec<u8>) -> (Mac
 
 pub fn probe_gap(net: &Net) -> Duration {
     net.env.config.hosts.probe_timeout / PROBES
-}
-
-/// Whether the switch has answered since a host on this port was last found silent. If so it is
-/// asked again, so that silence counts only while the switch is seen to be listening.
-pub fn confirm_listening(net: &mut Net, id: &PortId) -> bool {
-    let has_answered = !net.fabric.is_exchanging(id, Purpose::Listening);
-    if has_answered {
-        net.fabric.exchange(&mut net.env, id, Purpose::Listening, RegisterWrites::new());
-    }
-    has_answered
 }
 
 impl Bindings {

@@ -5,7 +5,7 @@
 use super::{
     Bindings, Change, Grounds, Ip, Mac, Timer,
     moves::{Claimed, can_ask},
-    probing::{PROBES, confirm_listening, probe_gap},
+    probing::{PROBES, probe_gap},
 };
 use crate::{
     config::{Mode, PortId, Profile, Replace},
@@ -99,7 +99,7 @@ impl Bindings {
             return;
         }
         let mut wait = probe_gap(net);
-        if it.probes > 0 && !confirm_listening(net, id) {
+        if it.probes > 0 && !net.fabric.confirm_listening(&mut net.env, id) {
             // The switch has stalled, and that is no silence.
         } else if it.probes < PROBES {
             it.probes += 1;

@@ -70,6 +70,16 @@ impl Fabric {
         self.channels.get(id).is_some_and(|it| it.queue.iter().any(|(other, _)| *other == purpose))
     }
 
+    /// Whether the switch has answered since it was last asked this about a port. If so it is asked
+    /// again, so that silence at the port counts only while the switch is seen to be listening.
+    pub fn confirm_listening(&mut self, env: &mut Env, id: &PortId) -> bool {
+        let has_answered = !self.is_exchanging(id, Purpose::Listening);
+        if has_answered {
+            self.exchange(env, id, Purpose::Listening, RegisterWrites::new());
+        }
+        has_answered
+    }
+
     /// Withdraws what has not been sent yet.
     pub fn withdraw(&mut self, id: &PortId, purpose: Purpose) {
         let Some(channel) = self.channels.get_mut(id) else { return };

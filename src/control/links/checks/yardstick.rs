@@ -53,7 +53,7 @@ impl Yardstick {
 
 /// A few slow links cannot raise it. One very short cable cannot lower it either: the best figure
 /// is passed over, unless one cable is all that the network needs.
-fn lower_quartile(mut figures: Vec<u64>, switches: usize) -> Option<u64> {
+pub fn lower_quartile(mut figures: Vec<u64>, switches: usize) -> Option<u64> {
     let rank = if switches <= 2 && figures.len() <= 2 { 0 } else { (figures.len() / 4).max(1) };
     (rank < figures.len()).then(|| *figures.select_nth_unstable(rank).1)
 }

@@ -6,7 +6,7 @@ mod signing;
 mod sldp;
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     time::{Duration, SystemTime},
 };
 
@@ -33,11 +33,18 @@ const OUT_OF_TURN: Duration = Duration::from_millis(200);
 /// that a full queue does not take it down.
 const LOSSES_BEFORE_RETRIES: u32 = 3;
 const RETRIES: u32 = 15;
+/// After this many intervals of silence, a link's switches must show that they are listening.
+const QUIET_INTERVALS: u32 = 2;
+/// The least time between any two stamped frames. Software switches on one machine need it to be
+/// done with one before the next leaves.
+const STAMPS_APART: Duration = Duration::from_millis(1);
 
 pub struct Discovery {
     key: Key,
     ports: BTreeMap<PortId, Hellos>,
     tokens: sldp::Tokens,
+    /// When stamped frames are to leave.
+    departures: BTreeSet<SystemTime>,
 }
 
 /// The discovery frames that a port has sent.
@@ -64,11 +71,26 @@ struct Hello {
 
 impl Discovery {
     pub fn new(key: Key) -> Self {
-        Self { key, ports: BTreeMap::new(), tokens: sldp::Tokens::default() }
+        Self {
+            key,
+            ports: BTreeMap::new(),
+            tokens: sldp::Tokens::default(),
+            departures: BTreeSet::new(),
+        }
     }
 
     fn hellos(&mut self, id: &PortId) -> &mut Hellos {
         self.ports.entry(id.clone()).or_default()
+    }
+
+    /// The first moment, from `wanted` on, at which a stamped frame can leave alone.
+    fn reserve_departure(&mut self, now: SystemTime, wanted: SystemTime) -> SystemTime {
+        self.departures.retain(|&taken| taken + STAMPS_APART > now);
+        let free = self.departures.iter().fold(wanted, |free, &taken| {
+            if taken < free + STAMPS_APART { free.max(taken + STAMPS_APART) } else { free }
+        });
+        self.departures.insert(free);
+        free
     }
 
     fn send_hello(&mut self, net: &mut Net, id: &PortId) {
@@ -156,12 +178,15 @@ impl Links {
         // Unevenly, so that the ports do not stay in step.
         let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
         let usual = if self.is_losing_hellos(net, id) { usual / (RETRIES + 1) } else { usual };
-        let mut wait = net.ports.burst(id).unwrap_or(usual);
-        // Frames that leave together delay one another. Stamps make an even beat needless.
-        if net.ports.burst(id).is_some() && checks::measures_jitter(&net.env) {
-            wait = wait.mul_f64(net.env.rng.random_range(0.5..1.5));
-        }
-        self.agenda.timers.set(Timer::Hello(id.clone()), net.env.after(wait));
+        let next = match net.ports.burst(id) {
+            // Stamps make an even beat needless.
+            Some(gap) if checks::measures_jitter(&net.env) => {
+                let wait = gap.mul_f64(net.env.rng.random_range(0.5..1.5));
+                self.discovery.reserve_departure(net.env.now, net.env.after(wait))
+            }
+            gap => net.env.after(gap.unwrap_or(usual)),
+        };
+        self.agenda.timers.set(Timer::Hello(id.clone()), next);
     }
 
     /// A link's answers to challenges stand in for its discovery frames, so timing it costs the
@@ -210,14 +235,26 @@ impl Links {
     /// Counts a port's turn against its link, and takes down a link that has long been silent.
     fn count_unheard(&mut self, net: &mut Net, hosts: &Hosts, from: &PortId) {
         let Some(id) = self.table.id_at(from).cloned() else { return };
+        let side = id.side(from);
+        let Some(Heard { last, missed }) = self.table.get(&id).and_then(|link| link.heard[side])
+        else {
+            return;
+        };
+        // A switch that is behind with our messages may not have sent the frames, or reported them.
+        let is_quiet = net.env.since(last) >= net.env.config.links.interval * QUIET_INTERVALS;
+        let mut listens = |end| !is_quiet || net.fabric.confirm_listening(&mut net.env, end);
+        if !listens(from) {
+            return;
+        }
         // A switch that is out of touch cannot tell us what it hears, but it can still answer.
-        let is_in_touch = id.is_in_touch(&net.fabric);
+        let is_in_touch = listens(id.far_end(from)) && id.is_in_touch(&net.fabric);
         let expects_news = is_in_touch || self.send_standing_challenge(net, from);
-        let heard = self.table.get_mut(&id).and_then(|link| link.heard[id.side(from)].as_mut());
-        let Some(Heard { last, missed }) = heard else { return };
-        *missed = if expects_news { missed.saturating_add(1) } else { 0 };
+        let missed = if expects_news { missed.saturating_add(1) } else { 0 };
+        if let Some(link) = self.table.get_mut(&id) {
+            link.heard[side] = Some(Heard { last, missed });
+        }
         let config = &net.env.config.links;
-        if net.env.since(*last) < config.timeout
+        if net.env.since(last) < config.timeout
             || config.interval.saturating_mul(missed.saturating_sub(1)) < config.timeout
         {
             self.each_check(net, hosts, |check, cx| check.hello_sent(cx, &id));

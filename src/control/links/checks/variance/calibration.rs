@@ -1,43 +1,86 @@
 //! Learning B from the links that are up.
 //!
-//! A software switch's jitter follows the load on its machine, so B is measured again shortly
-//! before a new link is. Whoever causes load could widen it that way, and so it has a limit.
+//! A software switch's jitter follows the load on its machine from one second to the next, and the
+//! bursts are part of that load. So a few links that are up are measured at the same time as the
+//! link that is judged. Whoever causes load could widen B that way, and so it has a limit.
 
-use std::{
-    collections::BTreeSet,
-    time::{Duration, SystemTime},
+use std::collections::BTreeMap;
+
+use super::{
+    baseline::Samples,
+    burst::{Burst, Order},
 };
-
-use crate::control::{
-    api::LinkState,
-    links::{
-        LinkId,
-        checks::{Cx, yardstick::Yardstick},
+use crate::{
+    config::VarianceRule,
+    control::{
+        api::LinkState,
+        links::{
+            LinkId,
+            checks::{
+                Cx,
+                yardstick::{Yardstick, lower_quartile},
+            },
+        },
     },
+    pipeline::Report,
 };
 
-/// How long a measurement of B is used for new links.
-const STANDS: Duration = Duration::from_secs(10);
-/// The links that are measured for it.
+/// The links that are measured for B.
 const REFERENCES: usize = 3;
 /// B is at most this many times what the links gave at their steadiest.
-const MOST_WIDENING: u64 = 16;
+const MOST_WIDENING: u64 = 32;
+/// The most intervals that a switch counts in one round.
+const ENDLESS: u32 = u16::MAX as u32;
 
 #[derive(Default)]
 pub struct Calibration {
-    /// The B that each link would give by itself: the least ever, and the one since `began`.
+    /// The least B that each link has ever given by itself.
     steadiest: Yardstick,
-    lately: Yardstick,
-    began: Option<SystemTime>,
-    /// The links that are being measured for B alone.
-    references: BTreeSet<LinkId>,
+    /// The B that the references last gave.
+    latest: Option<u64>,
+    references: BTreeMap<LinkId, Burst>,
 }
 
 impl Calibration {
-    pub fn baseline(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
-        let steadiest = self.steadiest.typical(cx.config(), id, None)?;
-        let lately = self.lately.typical(cx.config(), id, None).unwrap_or(steadiest);
-        Some(lately.min(steadiest.saturating_mul(MOST_WIDENING)))
+    /// What the links that are up gave at their steadiest.
+    pub fn typical(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
+        self.steadiest.typical(cx.config(), id, None)
+    }
+
+    /// A guess at B, from earlier measurements.
+    pub fn expected(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
+        let typical = self.typical(cx, id)?;
+        Some(self.latest.unwrap_or(typical).min(typical.saturating_mul(MOST_WIDENING)))
+    }
+
+    /// B, from what each reference gives over its last `count` samples.
+    pub fn measured(
+        &mut self,
+        cx: &Cx,
+        id: &LinkId,
+        count: usize,
+        figure: impl Fn(&Samples) -> u64,
+    ) -> Option<u64> {
+        let widest = self.typical(cx, id)?.saturating_mul(MOST_WIDENING);
+        let figures = self.windows(count).map(|(_, samples)| figure(&samples)).collect();
+        // References that lose their frames are under at least as much load as unsteady ones.
+        Some(
+            lower_quartile(figures, cx.config().switches.len()).map_or(widest, |it| it.min(widest)),
+        )
+    }
+
+    fn windows(&self, count: usize) -> impl Iterator<Item = (&LinkId, Samples)> {
+        let all = self.references.iter().map(move |(id, it)| (id, it.samples().latest(count)));
+        all.filter(move |(_, samples)| 2 * samples.fewest() >= count)
+    }
+
+    /// Keeps what the references have shown during a whole round.
+    pub fn remember(&mut self, cx: &mut Cx, rule: VarianceRule, count: usize, baseline: u64) {
+        self.latest = Some(baseline);
+        let windows = self.windows(count).map(|(id, it)| (id.clone(), it.own_baseline(rule)));
+        for (id, own) in windows.collect::<Vec<_>>() {
+            self.note(cx, &id, own);
+        }
     }
 
     pub fn steadiest(&self, id: &LinkId) -> Option<u64> {
@@ -46,8 +89,6 @@ impl Calibration {
 
     /// Takes what a link that is up has just measured.
     pub fn note(&mut self, cx: &mut Cx, id: &LinkId, own: u64) {
-        self.began.get_or_insert(cx.net.env.now);
-        self.lately.set(id, own);
         if self.steadiest(id).is_none_or(|steadiest| own < steadiest) {
             self.steadiest.set(id, own);
             cx.set_best(id, own);
@@ -58,34 +99,42 @@ impl Calibration {
         self.steadiest.set(id, steadiest);
     }
 
-    pub fn forget(&mut self, id: &LinkId) {
+    pub fn forget(&mut self, cx: &mut Cx, id: &LinkId) {
         self.steadiest.remove(id);
-        self.lately.remove(id);
-        self.references.remove(id);
+        self.release(cx, id);
     }
 
-    /// The links to be measured now, if B is stale.
-    pub fn renew(&mut self, cx: &Cx) -> Vec<LinkId> {
-        if self.is_under_way() || self.began.is_some_and(|began| cx.net.env.since(began) < STANDS) {
-            return Vec::new();
+    /// Has the steadiest of the links that are free send bursts, until they are released.
+    pub fn engage(&mut self, cx: &mut Cx, order: Order, is_free: impl Fn(&LinkId) -> bool) {
+        for id in self.steadiest.best(usize::MAX) {
+            if self.references.len() >= REFERENCES {
+                break;
+            }
+            let is_up = cx.is_in_touch(&id) && cx.links.is(&id, LinkState::Verified);
+            if is_up && is_free(&id) && !self.references.contains_key(&id) {
+                self.references
+                    .insert(id.clone(), Burst::start(cx, &id, order.with_samples(ENDLESS)));
+            }
         }
-        (self.lately, self.began) = Default::default();
-        let mut references = self.steadiest.best(REFERENCES);
-        references.retain(|id| cx.is_in_touch(id) && cx.links.is(id, LinkState::Verified));
-        self.references.extend(references.iter().cloned());
-        references
     }
 
-    pub fn is_under_way(&self) -> bool {
-        !self.references.is_empty()
-    }
-
-    /// Says whether the link was being measured for B.
-    pub fn end_reference(&mut self, cx: &Cx, id: &LinkId) -> bool {
-        let was = self.references.remove(id);
-        if was {
-            self.began = Some(cx.net.env.now);
+    pub fn take(&mut self, cx: &mut Cx, id: &LinkId, side: usize, report: &Report) {
+        let Some(burst) = self.references.get_mut(id) else { return };
+        burst.take(side, report);
+        if burst.results().is_some() {
+            burst.renew(cx, id);
         }
-        was
+    }
+
+    pub fn release(&mut self, cx: &mut Cx, id: &LinkId) {
+        if let Some(burst) = self.references.remove(id) {
+            burst.end(cx, id);
+        }
+    }
+
+    pub fn release_all(&mut self, cx: &mut Cx) {
+        while let Some((id, burst)) = self.references.pop_first() {
+            burst.end(cx, &id);
+        }
     }
 }

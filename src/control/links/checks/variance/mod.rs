@@ -2,6 +2,7 @@
 //! the intervals that it receives. Unless B is configured, it comes from the links that are up.
 
 mod baseline;
+mod burst;
 mod calibration;
 mod round;
 
@@ -12,12 +13,13 @@ use std::{
 
 use self::{
     baseline::FIRST_BASELINE,
+    burst::Order,
     calibration::Calibration,
-    round::{CAP, Round},
+    round::{Basis, CAP, Round},
 };
 use super::{Check, Cx};
 use crate::{
-    config::{Discovery, PortId, VarianceConfig, VarianceRule},
+    config::{Discovery, PortId, VarianceRule},
     control::{
         api::{CheckView, LinkState, Verdict},
         env::Env,
@@ -83,23 +85,12 @@ impl IntervalVariance {
         let cut_off: Vec<_> = self.running.extract_if(.., |id, _| !cx.is_in_touch(id)).collect();
         for (id, round) in cut_off {
             round.end(cx, &id);
-            if !self.calibration.end_reference(cx, &id) {
-                self.enqueue(id);
-            }
-        }
-        if cx.gates() && cx.net.env.defences.variance_rule.baseline == 0 && !self.waiting.is_empty()
-        {
-            for id in self.calibration.renew(cx) {
-                self.start_round(cx, &id);
-            }
-            if self.calibration.is_under_way() {
-                return;
-            }
+            self.enqueue(id);
         }
         let paced = MOST_BURSTS * FEW_LINKS / cx.links.ids().len().max(FEW_LINKS);
         let most = if cx.gates() { MOST_BURSTS } else { paced.max(1) };
         for _ in 0..self.queue.len() {
-            let Some(id) = self.queue.pop_front_if(|_| self.running.len() < most) else { return };
+            let Some(id) = self.queue.pop_front_if(|_| self.running.len() < most) else { break };
             if !self.waiting.remove(&id) {
                 continue;
             } else if cx.is_in_touch(&id) {
@@ -108,37 +99,50 @@ impl IntervalVariance {
                 self.enqueue(id);
             }
         }
+        self.release_idle_references(cx);
+    }
+
+    fn release_idle_references(&mut self, cx: &mut Cx) {
+        if !self.running.values().any(Round::needs_references) {
+            self.calibration.release_all(cx);
+        }
     }
 
     fn start_round(&mut self, cx: &mut Cx, id: &LinkId) {
         let (rule, mut terms) = (rule(&cx.net.env), cx.net.env.defences.variance_rule);
-        let mut basis = "as configured";
+        let is_glance = !cx.gates() && !self.streaks.contains_key(id);
+        if is_glance {
+            terms.samples = terms.samples.min(GLANCE);
+        }
+        let mut basis = Basis::Configured;
         if terms.baseline == 0 {
             let margin = if cx.gates() { 1 } else { ALERT_MARGIN };
-            let learned = self.calibration.baseline(cx, id);
+            let learned = self.calibration.expected(cx, id);
             let first = if rule == VarianceRule::Paper { WIDEST_BASELINE } else { FIRST_BASELINE };
             terms.baseline = learned.unwrap_or(first).saturating_mul(margin);
             terms.two_sided &= learned.is_some() && cx.gates();
-            basis = if learned.is_some() { "from the other links" } else { "for a first link" };
+            basis = match learned {
+                None => Basis::FirstLink,
+                Some(_) if is_glance => Basis::Earlier,
+                Some(guess) => Basis::Meanwhile { guess, margin },
+            };
             if learned.is_none() {
                 self.provisional.insert(id.clone());
             }
         }
-        if !cx.gates() && !self.streaks.contains_key(id) {
-            terms = VarianceConfig { samples: terms.samples.min(GLANCE), ..terms };
+        self.calibration.release(cx, id);
+        let order = Order::new(rule, terms);
+        let round = Round::start(cx, id, order, basis);
+        if round.needs_references() {
+            let is_free = |other: &LinkId| other != id && !self.running.contains_key(other);
+            self.calibration.engage(cx, order, is_free);
         }
-        self.running.insert(id.clone(), Round::start(cx, id, rule, terms, basis));
+        self.running.insert(id.clone(), round);
     }
 
     fn end_round(&mut self, cx: &mut Cx, id: &LinkId, view: CheckView) {
         let Some(round) = self.running.remove(id) else { return };
         round.end(cx, id);
-        if self.calibration.end_reference(cx, id) {
-            if round.is_complete() {
-                self.calibration.note(cx, id, round.own_baseline());
-            }
-            return self.start_bursts(cx);
-        }
         let (passed, streak) =
             (view.verdict == Verdict::Pass, self.streaks.remove(id).unwrap_or(0));
         let is_admission = cx.gates() && !cx.links.is(id, LinkState::Verified);
@@ -167,7 +171,7 @@ impl IntervalVariance {
 
     /// Once there is a B, measures again the first links that are much less steady than that.
     fn review_provisional(&mut self, cx: &Cx, latest: &LinkId) {
-        let Some(baseline) = self.calibration.baseline(cx, latest) else { return };
+        let Some(baseline) = self.calibration.typical(cx, latest) else { return };
         let has_passed = |id: &LinkId| self.calibration.steadiest(id).is_some();
         for id in self.provisional.extract_if(.., has_passed).collect::<Vec<_>>() {
             if self.calibration.steadiest(&id).is_some_and(|own| own / 2 > baseline) {
@@ -204,10 +208,11 @@ impl Check for IntervalVariance {
         self.waiting.remove(id);
         self.streaks.remove(id);
         self.provisional.remove(id);
-        self.calibration.forget(id);
+        self.calibration.forget(cx, id);
         if let Some(round) = self.running.remove(id) {
             round.end(cx, id);
         }
+        self.release_idle_references(cx);
     }
 
     fn wake(&mut self, cx: &mut Cx, first: &PortId) {
@@ -224,7 +229,9 @@ impl Check for IntervalVariance {
     }
 
     fn hello_heard(&mut self, cx: &mut Cx, id: &LinkId, at: &PortId, report: &Report) {
-        if let Some(view) = self.running.get_mut(id).and_then(|it| it.take(id.side(at), report)) {
+        self.calibration.take(cx, id, id.side(at), report);
+        let Some(round) = self.running.get_mut(id) else { return };
+        if let Some(view) = round.take(cx, id, id.side(at), report, &mut self.calibration) {
             self.end_round(cx, id, view);
         }
     }
