@@ -36,10 +36,12 @@ fn seeded(seed: u64) -> Memory {
 
 #[test]
 fn a_splice_is_out_of_use_within_three_seconds_and_stays_out() {
-    for (seed, micros) in (0..).zip([550, 1050, 40_000, 150_000].repeat(3)) {
+    let unsteady = Cable { jitter: 3 * MILLISECOND, ..cable(550) };
+    let splices = [cable(550), cable(1050), cable(40_000), cable(150_000), unsteady];
+    for (seed, splice) in (0..).zip(splices.repeat(3)) {
         let mut net = seeded(seed);
-        net.set_cable(&port("s1:2"), cable(micros)).unwrap();
-        assert!(is_out_within(&mut net, "s1:2", 3 * SECOND), "{micros} µs");
+        net.set_cable(&port("s1:2"), splice).unwrap();
+        assert!(is_out_within(&mut net, "s1:2", 3 * SECOND), "{splice:?}");
         net.take_events();
         net.run(20 * SECOND);
         assert!(!net.said("link_verified") && is_in_use(&mut net, "s3:2"));
@@ -204,6 +206,30 @@ fn a_link_that_loses_most_frames_or_is_often_slow_stays() {
             .into_iter()
             .find(|event| event.kind == "link_down" || event.severity == Severity::Alert);
         assert_eq!(lost, None, "{loaded:?}");
+    }
+}
+
+#[test]
+fn without_the_check_a_link_that_loses_most_frames_goes_down() {
+    let mut net =
+        paper_with(|config| _ = config.links.checks.insert(LinkCheck::RoundTrip, Use::Off));
+    net.set_cable(&port("s1:2"), Cable { loss: 0.6, ..Cable::default() }).unwrap();
+    net.run(120 * SECOND);
+    assert!(net.said("link_down"));
+}
+
+#[test]
+fn silence_counts_against_a_link_only_while_its_switches_answer() {
+    for profile in [Profile::Layered, Profile::Topoguard] {
+        let mut net = paper_with(|config| config.profile = profile);
+        net.run(2 * SECOND);
+        net.faults.lost_packet_ins = 1.0;
+        net.run(100 * SECOND);
+        net.faults.lost_packet_ins = 0.0;
+        net.run(10 * SECOND);
+        assert!(!net.said("link_down") && !net.said("link_rejected"), "{profile}");
+        net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
+        assert!(is_out_within(&mut net, "s1:2", 9 * SECOND), "{profile}");
     }
 }
 

@@ -49,7 +49,7 @@ impl Attempt {
         self.has_wrong_answer |= sample == Sample::Wrong;
         self.samples.push(match sample {
             Sample::Timed { micros, .. } => Some(micros),
-            Sample::Wrong | Sample::Lost => None,
+            Sample::Wrong | Sample::Lost | Sample::Unsent => None,
         });
         let has_waited =
             self.taken() >= SAMPLES_WHEN_NARROW.min(env.config.links.round_trip.samples);

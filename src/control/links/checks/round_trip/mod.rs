@@ -126,7 +126,8 @@ impl RoundTrip {
     fn take(&mut self, cx: &mut Cx, id: &LinkId, sample: Sample) {
         let bound = Bound::of(cx, id, &mut self.yardstick);
         let Some(timing) = self.timed.get_mut(id) else { return };
-        timing.losses = if sample == Sample::Lost { timing.losses.saturating_add(1) } else { 0 };
+        let is_missing = matches!(sample, Sample::Lost | Sample::Unsent);
+        timing.losses = if is_missing { timing.losses.saturating_add(1) } else { 0 };
         timing.in_burst += 1;
         let goes_on = match timing.phase {
             Phase::Attempt(_) => self.take_for_attempt(cx, id, sample, bound),
@@ -307,10 +308,12 @@ impl Check for RoundTrip {
     fn wake(&mut self, cx: &mut Cx, first: &PortId) {
         let Some(id) = cx.links.id_at(first) else { return };
         let Some(timing) = self.timed.get_mut(id) else { return };
-        let is_lost = timing.sampler.is_busy() && cx.is_in_touch(id);
-        if is_lost || !cx.is_in_touch(id) {
+        if !cx.is_in_touch(id) {
             timing.sampler.abandon();
+        } else if timing.sampler.is_busy() {
+            let sample = timing.sampler.abandon();
+            return self.take(cx, id, sample);
         }
-        if is_lost { self.take(cx, id, Sample::Lost) } else { self.sample(cx, id) }
+        self.sample(cx, id);
     }
 }

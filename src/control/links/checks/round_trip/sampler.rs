@@ -27,6 +27,8 @@ pub enum Sample {
     /// A cable changes no answer.
     Wrong,
     Lost,
+    /// The far switch did not take its tokens in time, which is no fault of the link.
+    Unsent,
 }
 
 #[derive(Default)]
@@ -132,7 +134,9 @@ impl Sampler {
     }
 
     /// Gives up on the sample that is under way, and on whatever tokens the switches hold.
-    pub fn abandon(&mut self) {
+    pub fn abandon(&mut self) -> Sample {
+        let was_sent = matches!(self.state, State::Flying(..));
         (self.near, self.state) = (1 - self.near, State::Unarmed);
+        if was_sent { Sample::Lost } else { Sample::Unsent }
     }
 }

@@ -10,9 +10,10 @@ use crate::control::env::Env;
 
 /// So many µs above a link's fastest round trip is much slower.
 const MUCH_SLOWER: u64 = 800;
-/// A relay's delay is steady, and leaves the switches prompt. So the link fails after this many
-/// samples that show both, or after a few that add up to a long time, if they are half of all.
-const STEADY_SAMPLES: usize = 24;
+/// A relay leaves the switches prompt, where a busy machine slows them too. So the link fails after
+/// this many samples from prompt switches, or after a few that add up to a long time, if they are
+/// half of all.
+const ENOUGH_SAMPLES: usize = 24;
 const FEW_SAMPLES: usize = 4;
 const LONG_TIME: u64 = 200_000;
 /// They must outlast a moment of load. After a gap in our view, a relay is more likely.
@@ -20,7 +21,7 @@ const SLOW_FOR: Duration = Duration::from_millis(1200);
 const SLOW_FOR_AFTER_A_GAP: Duration = Duration::from_millis(300);
 /// Slow samples of any other kind may come of a switch that waits for a processor, and must go on
 /// for this long.
-const UNSTEADY_FOR: Duration = Duration::from_secs(10);
+const SLOW_SWITCHES_FOR: Duration = Duration::from_secs(10);
 /// A frame that spent this much longer in the switches than they need has met a standing queue,
 /// and there may be more of that outside their clocks' view.
 const QUEUE: Duration = Duration::from_millis(2);
@@ -99,13 +100,11 @@ impl Run {
         self.samples.iter().map(|&(micros, _)| micros).min().unwrap_or(0)
     }
 
-    fn shows_a_steady_delay(&self) -> bool {
+    fn shows_delay_outside_the_switches(&self) -> bool {
         let least = self.least();
-        let is_steady =
-            |&&(micros, held): &&(u64, u64)| micros <= least + least / 4 && held < micros / 2;
-        let steady = self.samples.iter().filter(is_steady).count();
-        let is_long = steady >= FEW_SAMPLES && least.saturating_mul(steady as u64) >= LONG_TIME;
-        (steady >= STEADY_SAMPLES || is_long) && 2 * steady >= self.samples.len() + self.queued
+        let prompt = self.samples.iter().filter(|&&(_, held)| held < least / 2).count();
+        let is_long = prompt >= FEW_SAMPLES && least.saturating_mul(prompt as u64) >= LONG_TIME;
+        (prompt >= ENOUGH_SAMPLES || is_long) && 2 * prompt >= self.samples.len() + self.queued
     }
 }
 
@@ -144,6 +143,10 @@ impl Watch {
             Sample::Timed { micros, held } => (micros, held),
             Sample::Wrong => return Next::Fail("answered with a wrong token".into()),
             Sample::Lost => return self.take_loss(env, terms),
+            Sample::Unsent => {
+                (self.answered, self.losses) = (env.now, 0);
+                return Next::Again;
+            }
         };
         (self.answered, self.losses) = (env.now, 0);
         self.update_fastest(env, micros);
@@ -200,8 +203,8 @@ impl Watch {
         run.samples.push((micros, held.as_micros() as u64));
         let (count, lasted) = (run.samples.len(), env.since(run.began));
         let patience = if self.is_after_gap { SLOW_FOR_AFTER_A_GAP } else { SLOW_FOR };
-        if (lasted >= patience && run.shows_a_steady_delay())
-            || (lasted >= UNSTEADY_FOR && count >= STEADY_SAMPLES)
+        if (lasted >= patience && run.shows_delay_outside_the_switches())
+            || (lasted >= SLOW_SWITCHES_FOR && count >= ENOUGH_SAMPLES)
         {
             let least = run.least();
             return self.fail(count, least, terms);
@@ -284,6 +287,12 @@ mod tests {
     fn a_much_slower_link_fails_soon_and_a_slightly_slower_one_later() {
         assert!(matches!(first_word(false, |_| (1100, 50)), Some((Next::Fail(_), 1200))));
         assert!(matches!(first_word(true, |_| (400, 50)), Some((Next::Fail(_), 30_000..35_000))));
+    }
+
+    #[test]
+    fn jitter_buys_a_relay_no_time() {
+        let unsteady = |n: u32| (1040 + 700 * u64::from(n % 7), 50);
+        assert!(matches!(first_word(false, unsteady), Some((Next::Fail(_), 1200))));
     }
 
     #[test]
