@@ -42,6 +42,9 @@ const REGISTER_REPLY_QUOTA: usize = 4096;
 pub const REPORT_QUEUE: usize = 8192;
 const READ_QUEUE: usize = 256;
 const READS_AT_ONCE: usize = 4;
+/// The pipelines that may be loading at once. Software switches that share a machine would
+/// otherwise all take until the last is done, and so all miss the deadline.
+static PUSHES: Semaphore = Semaphore::const_new(24);
 
 /// What a session tells the driver, in the order that it happened.
 pub enum Report {
@@ -162,6 +165,7 @@ impl Session {
         }
         let writer = stream.writer();
         if client.cookie().await? != Some(pipeline::COOKIE) {
+            let _turn = PUSHES.acquire().await;
             writer.push_pipeline(pipeline::forwarding_config()).await?;
             self.counters.pipeline_pushes.inc();
         }
