@@ -19,13 +19,13 @@ use super::{
 use crate::{
     config::{Config, PortId, Profile},
     control::api::{LinkState, LinkView, Request, Response},
-    testbed::{Host, Network, Plan, Target, Testbed, Topology, Wait},
+    testbed::{Host, Network, Plan, Target, Testbed, Topology},
     wire::MacAddr,
 };
 
-/// Trials that run side by side, a little apart.
+/// Trials that run side by side. Each begins a little after the last verdict, or the last to begin.
 const LANES: u16 = 5;
-const STAGGER: Duration = Duration::from_millis(30);
+const STAGGER: Duration = Duration::from_millis(50);
 const VERDICT_LIMIT: Duration = Duration::from_secs(60);
 
 /// What joins the two ports.
@@ -161,31 +161,34 @@ fn close(net: &mut Testbed, ends: &[PortId; 2]) -> Result<()> {
 fn run_trials(net: &mut Testbed, case: Case, lanes: &[[PortId; 2]]) -> Result<Outcome> {
     let profile = net.topology().config.profile;
     let mut outcome = Outcome { profile, case, admitted: 0, figures: BTreeMap::new() };
-    for started in (0..case.trials).step_by(lanes.len()) {
-        let mut open: Vec<_> = lanes.iter().take(case.trials - started).collect();
-        for ends in &open {
-            for port in *ends {
+    // The lanes that are closed, and the others with the time at which each was opened.
+    let (mut closed, mut open, mut started) = (Vec::from_iter(lanes), Vec::new(), 0);
+    while started < case.trials || !open.is_empty() {
+        net.wait(STAGGER)?;
+        if let Some(ends) = closed.pop_if(|_| started < case.trials) {
+            for port in ends {
                 net.request(Request::Unblock { port: port.clone() })?;
             }
-            net.wait(STAGGER)?;
+            open.push((ends, net.now()));
+            started += 1;
         }
-        let all_judged = net.wait_until(VERDICT_LIMIT, |net| {
-            let Response::Links(links) = net.request(Request::Links)? else { bail!("no links") };
-            let is_judged =
-                |link: &LinkView| matches!(link.state, LinkState::Verified | LinkState::Rejected);
-            for link in links.into_iter().filter(is_judged) {
-                let Some(index) = open.iter().position(|[a, _]| *a == link.a) else { continue };
-                close(net, open.remove(index))?;
-                outcome.admitted += usize::from(link.state == LinkState::Verified);
-                for (check, view) in link.checks {
-                    for (figure, value) in view.figures {
-                        outcome.figures.entry(format!("{check}.{figure}")).or_default().push(value);
-                    }
+        let Response::Links(links) = net.request(Request::Links)? else { bail!("no links") };
+        let is_judged =
+            |link: &LinkView| matches!(link.state, LinkState::Verified | LinkState::Rejected);
+        for link in links.into_iter().filter(is_judged) {
+            let Some(index) = open.iter().position(|([a, _], _)| *a == link.a) else { continue };
+            let (ends, _) = open.remove(index);
+            close(net, ends)?;
+            closed.push(ends);
+            outcome.admitted += usize::from(link.state == LinkState::Verified);
+            for (check, view) in link.checks {
+                for (figure, value) in view.figures {
+                    outcome.figures.entry(format!("{check}.{figure}")).or_default().push(value);
                 }
             }
-            Ok(open.is_empty())
-        })?;
-        ensure!(all_judged, "{:?} got no verdict in {VERDICT_LIMIT:?}", case.medium);
+        }
+        let is_late = open.first().is_some_and(|&(_, opened)| net.now() > opened + VERDICT_LIMIT);
+        ensure!(!is_late, "{:?} got no verdict in {VERDICT_LIMIT:?}", case.medium);
     }
     Ok(outcome)
 }

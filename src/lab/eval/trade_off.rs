@@ -60,7 +60,7 @@ pub fn add(mut section: Section, lab: &Lab, bar: &ProgressBar) -> Result<Section
         ]));
         let kind = usize::from(medium != Medium::Cable);
         worst[kind] = worst[kind].max(percent);
-        for tolerance in (0..=120).step_by(5) {
+        for tolerance in (0..=200).step_by(5) {
             let (percent, error) = wrong(admitted_at(outcome, tolerance));
             let link = format!("{link}{}", if load == 0 { "" } else { ", loaded" });
             curves.push(json!([link, tolerance, percent, error]));
