@@ -144,8 +144,14 @@ pub fn measure(plan: Plan, cases: &[Case], mut report: impl FnMut(Outcome)) -> R
 fn closed_lanes(net: &mut Testbed, medium: Medium) -> Result<Vec<[PortId; 2]>> {
     let mut lanes: Vec<_> = (0..LANES).map(|lane| ends(medium, lane)).collect::<Result<_>>()?;
     lanes.iter().try_for_each(|ends| close(net, ends))?;
-    // Its time to a verdict must not go on other trials' samples.
-    if medium == Medium::Cable && net.topology().config.profile == Profile::Layered {
+    let goes_alone = match (medium, net.topology().config.profile) {
+        // Its time to a verdict must not go on other trials' samples.
+        (Medium::Cable, Profile::Layered) => true,
+        // A delayed frame meets the next one of any link, so several relays would hide one another.
+        (Medium::UserSpace(_), Profile::Secap) => true,
+        _ => false,
+    };
+    if goes_alone {
         lanes.truncate(1);
     }
     Ok(lanes)

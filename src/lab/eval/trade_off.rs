@@ -71,7 +71,7 @@ pub fn add(mut section: Section, lab: &Lab, bar: &ProgressBar) -> Result<Section
     curves.plots.push(plot.with_error("error_pct"));
     section.method += &format!(
         " Then the `secap` profile, with no setting changed, judges {trials} first attempts of each \
-         kind of link. The load is in full-size frames a second across all switches. The same \
+         kind of link: five at a time, but one for the relay of 1 ms. The load is in full-size frames a second across all switches. The same \
          variances give its errors at other tolerances. Error bars are 95% confidence intervals."
     );
     let [refused, admitted] = worst;

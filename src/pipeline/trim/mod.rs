@@ -24,11 +24,15 @@ pub fn trim(program: &mut Value) -> Result<()> {
     Ok(())
 }
 
-/// Leaves out the members of a table that only say what a target assumes without them.
+/// Leaves out the members of a table that only say what a target assumes without them. A table with
+/// no key also gives up its room for 1,024 entries, which BMv2 would allocate.
 fn remove_defaults(program: &mut Value) {
     let controls = program["pipelines"].as_array_mut().into_iter().flatten();
     let tables = controls.filter_map(|control| control["tables"].as_array_mut()).flatten();
     for table in tables.filter_map(Value::as_object_mut) {
+        if table.get("key").is_some_and(|key| list(key).is_empty()) {
+            table.insert("max_size".into(), 1.into());
+        }
         table.retain(|name, value| match name.as_str() {
             // It repeats `action_ids`.
             "actions" => false,
