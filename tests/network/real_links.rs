@@ -4,7 +4,7 @@
 //! `SECAP_LOAD_SECONDS` and `SECAP_LOAD_TOPOLOGY` make the test of load a long and a large one.
 //! `SECAP_PROGRAM` runs another build of the switch and the controller.
 
-use std::time::SystemTime;
+use std::{collections::BTreeSet, time::SystemTime};
 
 use secap::{
     config::{Admit, EdgeConfig},
@@ -138,8 +138,11 @@ fn load_costs_no_link(target: Target) {
     };
     let events = net.events().unwrap();
     let alerts = events.iter().filter(|it| it.severity == Severity::Alert).count();
-    let warnings = events.iter().filter(|it| it.severity == Severity::Warning).count();
-    println!("{target}: {rate:.0} frames a second; {alerts} alerts, {warnings} warnings");
+    let warnings: Vec<_> = events.iter().filter(|it| it.severity == Severity::Warning).collect();
+    let kinds: BTreeSet<_> = warnings.iter().map(|it| &it.kind).collect();
+    let warnings = warnings.len();
+    println!("{target}: {rate:.0} frames a second; {alerts} alerts, {warnings} warnings {kinds:?}");
+    println!("the load began at {start:?}");
     assert_eq!(events.into_iter().filter(is_harm).collect::<Vec<_>>(), []);
 }
 

@@ -234,6 +234,15 @@ fn silence_counts_against_a_link_only_while_its_switches_answer() {
 }
 
 #[test]
+fn a_burst_over_a_link_that_stalls_is_not_taken_for_a_replay() {
+    let mut net = paper_with(|config| config.profile = Profile::Secap);
+    let stalled = Cable { latency: 2 * SECOND, ..cable(0) };
+    net.plug(&port("s1:5"), &port("s3:5"), stalled).unwrap();
+    net.run(20 * SECOND);
+    assert!(is_in_use(&mut net, "s1:5") && !net.said("lldp_replayed") && !net.said("lldp_flood"));
+}
+
+#[test]
 fn timing_links_again_adds_under_a_tenth_to_an_idle_control_channel() {
     let [without, with] = [Use::Off, Use::Gate].map(|used| {
         let mut net =

@@ -8,6 +8,7 @@ use secap::{
         tables::{self, Enforced, Policy, PortRole},
     },
     softswitch::{Device, Output},
+    testbed::memory::Cable,
     wire::lldp::Lldp,
 };
 
@@ -233,8 +234,7 @@ fn queues_neither_fail_a_cable_nor_hide_a_relay() {
 
 #[test]
 fn a_new_link_is_held_to_what_the_others_show_at_that_moment() {
-    let unsteady =
-        secap::testbed::memory::Cable { jitter: 250 * MILLISECOND / 1000, ..Default::default() };
+    let unsteady = Cable { jitter: 250 * MILLISECOND / 1000, ..Default::default() };
     for (are_all_unsteady, expected) in [(true, LinkState::Verified), (false, LinkState::Rejected)]
     {
         let mut net = paper_with(|config| config.profile = Profile::Secap);
@@ -247,6 +247,15 @@ fn a_new_link_is_held_to_what_the_others_show_at_that_moment() {
         let verdicts = ["s1:5", "s3:5"].map(|end| net.register(end, "vet_verdict"));
         assert!(verdicts.iter().any(|it| it == shown), "{verdicts:?}");
     }
+}
+
+#[test]
+fn a_relay_gains_nothing_while_the_other_links_cannot_be_measured() {
+    let mut net = paper_with(|config| config.profile = Profile::Secap);
+    net.set_control_channel("s2", false).unwrap();
+    let relay = Cable { jitter: MILLISECOND / 4, ..Default::default() };
+    net.plug(&port("s1:5"), &port("s3:5"), relay).unwrap();
+    assert_eq!(first_verdict(&mut net, "s1:5"), LinkState::Rejected);
 }
 
 #[test]
@@ -280,7 +289,7 @@ fn under_layered_only_a_very_unsteady_link_raises_an_alert() {
     for (jitter, alerts) in [(MILLISECOND / 20, false), (2 * MILLISECOND, true)] {
         let mut net = paper_with(|config| config.links.round_trip.bound = Some(10 * MILLISECOND));
         net.run(SECOND);
-        let cable = secap::testbed::memory::Cable { jitter, ..Default::default() };
+        let cable = Cable { jitter, ..Default::default() };
         net.plug(&port("s1:5"), &port("s3:5"), cable).unwrap();
         net.run(10 * SECOND);
         assert_eq!(
@@ -294,10 +303,7 @@ fn under_layered_only_a_very_unsteady_link_raises_an_alert() {
 fn the_baseline_follows_the_links_that_are_up_but_only_so_far() {
     for (micros, expected) in [(80, LinkState::Verified), (800, LinkState::Rejected)] {
         let mut net = paper_with(|config| config.profile = Profile::Secap);
-        let cable = secap::testbed::memory::Cable {
-            jitter: micros * MILLISECOND / 1000,
-            ..Default::default()
-        };
+        let cable = Cable { jitter: micros * MILLISECOND / 1000, ..Default::default() };
         ["s1:2", "s2:3"].iter().for_each(|end| net.set_cable(&port(end), cable).unwrap());
         net.run(20 * SECOND);
         net.plug(&port("s1:5"), &port("s3:5"), cable).unwrap();

@@ -19,6 +19,8 @@ use crate::{
 const RETRY: Duration = Duration::from_millis(250);
 /// Tries after which the switch is taken not to be listening, and is asked less often.
 const TRIES: u32 = 12;
+/// A switch that has answered before may only be busy, and is reported after this many.
+const TRIES_WHEN_READY: u32 = 16;
 const SLOW_RETRY: Duration = Duration::from_secs(2);
 
 /// Who waits for an exchange's answer.
@@ -101,8 +103,9 @@ impl Fabric {
     }
 
     pub(super) fn repeat_exchange(&mut self, env: &mut Env, id: &PortId) {
-        let is_silent = self.channels.get(id).is_some_and(|channel| channel.tries >= TRIES);
         let (name, was_ready) = (&id.switch, self.is_ready(&id.switch));
+        let most = if was_ready { TRIES_WHEN_READY } else { TRIES };
+        let is_silent = self.channels.get(id).is_some_and(|channel| channel.tries >= most);
         if let Some(switch) = self.switches.get_mut(name).filter(|it| it.problem.is_none())
             && is_silent
         {

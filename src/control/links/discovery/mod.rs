@@ -177,14 +177,17 @@ impl Links {
         }
         // Unevenly, so that the ports do not stay in step.
         let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
-        let usual = if self.is_losing_hellos(net, id) { usual / (RETRIES + 1) } else { usual };
         let next = match net.ports.burst(id) {
+            // A switch that has stalled would only fall further behind.
+            Some(_) if self.discovery.hellos(id).fresh.is_backed_up() => net.env.after(usual),
             // Stamps make an even beat needless.
             Some(gap) if checks::measures_jitter(&net.env) => {
                 let wait = gap.mul_f64(net.env.rng.random_range(0.5..1.5));
                 self.discovery.reserve_departure(net.env.now, net.env.after(wait))
             }
-            gap => net.env.after(gap.unwrap_or(usual)),
+            Some(gap) => net.env.after(gap),
+            None if self.is_losing_hellos(net, id) => net.env.after(usual / (RETRIES + 1)),
+            None => net.env.after(usual),
         };
         self.agenda.timers.set(Timer::Hello(id.clone()), next);
     }

@@ -26,6 +26,11 @@ impl Fresh {
         found.map(|index| self.0.drain(..=index)).is_some()
     }
 
+    /// Whether so many are unheard that more in a hurry would push some out before they arrive.
+    pub fn is_backed_up(&self) -> bool {
+        self.0.len() >= OUTSTANDING / 2
+    }
+
     pub fn all_heard(&self) -> bool {
         self.0.is_empty()
     }

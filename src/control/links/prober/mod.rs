@@ -29,6 +29,8 @@ const SPACING: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_millis(150);
 /// How long to wait for the switches before asking them again.
 const RETRY: Duration = Duration::from_secs(1);
+/// How long a probe is known for ours. One from an overloaded switch can be very late.
+const REMEMBERED: Duration = Duration::from_secs(60);
 const GLANCE: Duration = Duration::from_millis(1);
 /// The sender of a bounced probe returns it this often, so it cannot give the real count away.
 const MOST_RETURNS: u8 = 64;
@@ -239,7 +241,7 @@ impl Links {
         let Some((flight, turn)) = self.prober.flight(id) else { return };
         flight.tally.note_sent();
         net.fabric.send(id.ends()[turn.origin], flight.frame.clone());
-        let (source, expires) = (flight.macs[0], net.env.after(net.env.config.links.timeout));
+        let (source, expires) = (flight.macs[0], net.env.after(REMEMBERED));
         self.prober.sent.retain(|_, sent| net.env.now < sent.expires);
         self.prober.sent.insert(source, Sent { link: id.clone(), expires, has_strayed: false });
         self.await_probe(net, id);

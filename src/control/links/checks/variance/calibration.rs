@@ -53,7 +53,7 @@ impl Calibration {
         Some(self.latest.unwrap_or(typical).min(typical.saturating_mul(MOST_WIDENING)))
     }
 
-    /// B, from what each reference gives over its last `count` samples.
+    /// B, from what each reference gives over its last `count` samples. `None` if none has enough.
     pub fn measured(
         &mut self,
         cx: &Cx,
@@ -62,11 +62,9 @@ impl Calibration {
         figure: impl Fn(&Samples) -> u64,
     ) -> Option<u64> {
         let widest = self.typical(cx, id)?.saturating_mul(MOST_WIDENING);
-        let figures = self.windows(count).map(|(_, samples)| figure(&samples)).collect();
-        // References that lose their frames are under at least as much load as unsteady ones.
-        Some(
-            lower_quartile(figures, cx.config().switches.len()).map_or(widest, |it| it.min(widest)),
-        )
+        let figures: Vec<_> = self.windows(count).map(|(_, samples)| figure(&samples)).collect();
+        let only = figures.first().copied();
+        Some(lower_quartile(figures, cx.config().switches.len()).or(only)?.min(widest))
     }
 
     fn windows(&self, count: usize) -> impl Iterator<Item = (&LinkId, Samples)> {
