@@ -18,6 +18,7 @@ pub mod lab;
 
 pub mod p4rt;
 pub mod pipeline;
+mod priority;
 mod progress;
 pub mod softswitch;
 

@@ -12,12 +12,15 @@ use std::{
 
 use anyhow::{Context, Result};
 use clap::{Args, Subcommand, value_parser};
-use rustix::process::{getpriority_process, setpriority_process};
+use rustix::process::setpriority_process;
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
 use super::Global;
-use crate::softswitch::{Options, Server, ServerTls};
+use crate::{
+    priority,
+    softswitch::{Options, Server, ServerTls},
+};
 
 /// The pipeline takes one frame at a time, so more threads would only wait for it.
 const MAX_DEFAULT_THREADS: NonZero<usize> = NonZero::new(4).unwrap();
@@ -99,10 +102,8 @@ fn set_priority(nice: Option<i32>) -> Result<()> {
             format!("cannot take `--nice {nice}`, which needs root or CAP_SYS_NICE")
         });
     }
-    // Any other was chosen by whoever started us. A refusal costs only speed.
-    if getpriority_process(None) == Ok(0) {
-        let _ = setpriority_process(None, DEFAULT_NICE);
-    }
+    // A refusal costs only speed.
+    priority::prefer(DEFAULT_NICE);
     Ok(())
 }
 

@@ -13,7 +13,7 @@ use futures_util::{
     stream::{AbortHandle, BoxStream, SelectAll, abortable},
 };
 use tokio::{
-    sync::{mpsc, oneshot, watch},
+    sync::{Semaphore, mpsc, oneshot, watch},
     task::JoinHandle,
 };
 use tokio_stream::wrappers::ReceiverStream;
@@ -26,7 +26,7 @@ use super::{
     journal::{Journal, notice},
     port_lists::PortLists,
     radius,
-    session::{self, Outbox, REPORT_QUEUE, Report, Session},
+    session::{self, Outbox, PUSHES_AT_ONCE, REPORT_QUEUE, Report, Session},
 };
 use crate::{
     config::{Config, Settings, SwitchName},
@@ -98,6 +98,7 @@ pub struct Driver {
     requests: u64,
     journal: Arc<Journal>,
     counters: Arc<Counters>,
+    pushes: Arc<Semaphore>,
 }
 
 impl Driver {
@@ -122,6 +123,7 @@ impl Driver {
             requests: 0,
             journal,
             counters,
+            pushes: Arc::new(Semaphore::new(PUSHES_AT_ONCE)),
         }
     }
 
@@ -324,8 +326,9 @@ impl Driver {
             }
             let target = session::target(config, switch);
             let (reports, queue) = mpsc::channel(REPORT_QUEUE);
-            let counters = self.counters.clone();
-            let session = Session { name: name.clone(), target: target.clone(), reports, counters };
+            let (counters, pushes) = (self.counters.clone(), self.pushes.clone());
+            let session =
+                Session { name: name.clone(), target: target.clone(), reports, counters, pushes };
             let task = tokio::spawn(session.run(self.ticket.subscribe()));
 
             let (queue, reports) = abortable(ReceiverStream::new(queue));

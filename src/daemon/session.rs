@@ -44,7 +44,7 @@ const READ_QUEUE: usize = 256;
 const READS_AT_ONCE: usize = 4;
 /// The pipelines that may be loading at once. Software switches that share a machine would
 /// otherwise all take until the last is done, and so all miss the deadline.
-static PUSHES: Semaphore = Semaphore::const_new(24);
+pub const PUSHES_AT_ONCE: usize = 24;
 
 /// What a session tells the driver, in the order that it happened.
 pub enum Report {
@@ -88,6 +88,8 @@ pub struct Session {
     pub target: Target,
     pub reports: mpsc::Sender<Report>,
     pub counters: Arc<Counters>,
+    /// Turns to load the pipeline, shared with the other sessions.
+    pub pushes: Arc<Semaphore>,
 }
 
 /// Why a connection ended.
@@ -165,7 +167,7 @@ impl Session {
         }
         let writer = stream.writer();
         if client.cookie().await? != Some(pipeline::COOKIE) {
-            let _turn = PUSHES.acquire().await;
+            let _turn = self.pushes.acquire().await;
             writer.push_pipeline(pipeline::forwarding_config()).await?;
             self.counters.pipeline_pushes.inc();
         }

@@ -16,12 +16,12 @@ use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
-use rustix::process::{getpriority_process, setpriority_process};
 
 use super::{Supervisor, etcd::SECOND_CONTROLLER};
 use crate::{
     config::SwitchName,
     daemon::Client,
+    priority,
     testbed::{
         real::{
             CONTROLLER, Target,
@@ -40,19 +40,6 @@ const BATCH: usize = 8;
 
 /// A real controller has a machine of its own. Here, a hundred busy switches would starve it.
 const CONTROLLER_NICE: i32 = -20;
-
-/// Has what `start` starts run ahead of the switches, if that is permitted. Any priority but the
-/// usual one was chosen by whoever started us, and stays.
-fn with_top_priority<T>(start: impl FnOnce() -> T) -> T {
-    let is_raised =
-        getpriority_process(None) == Ok(0) && setpriority_process(None, CONTROLLER_NICE).is_ok();
-    let started = start();
-    if is_raised {
-        // Giving up priority is never refused.
-        let _ = setpriority_process(None, 0);
-    }
-    started
-}
 
 impl Supervisor {
     pub(super) fn start_all(&mut self) -> Result<()> {
@@ -176,7 +163,7 @@ impl Supervisor {
             CONTROLLER => command.arg("--http-stdin").stdin(OwnedFd::from(self.page.try_clone()?)),
             _ => command.stdin(Stdio::null()),
         };
-        with_top_priority(|| self.spawn(node, command))?;
+        priority::prefer_for(CONTROLLER_NICE, || self.spawn(node, command))?;
         self.await_node(node, || Client::connect(&dir).is_ok())
     }
 
