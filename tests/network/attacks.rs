@@ -70,6 +70,17 @@ fn every_attack_is_stopped_with_and_without_port_status() {
 }
 
 #[test]
+fn a_slow_switch_does_not_pass_for_a_defence() {
+    let slow = Options { control_latency: 150 * MILLISECOND, ..Options::default() };
+    let mut net = network("paper", slow, |_| {});
+    let mut stage = Stage::new(&mut net).unwrap();
+    for (name, _) in EXPECTED {
+        let run = stage.run(named(name), Profile::None).unwrap();
+        assert!(run.succeeded, "{name}: {run:#?}");
+    }
+}
+
+#[test]
 fn the_network_is_left_as_it_was_found() {
     let mut net = paper();
     net.set_mode("s1:1", Mode::Secure);

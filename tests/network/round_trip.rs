@@ -137,6 +137,19 @@ fn a_long_link_works_once_its_bound_is_declared() {
 }
 
 #[test]
+fn a_distant_controller_tells_cables_from_relays() {
+    let distant = Options { control_latency: 150 * MILLISECOND, ..Options::default() };
+    let mut net = network("paper", distant, |_| {});
+    net.bridge_spares(SLOW);
+    net.run(120 * SECOND);
+    let mut events = net.take_events();
+    events.retain(|event| event.kind.starts_with("link_"));
+    let said: Vec<_> = events.iter().map(|event| event.kind.as_str()).collect();
+    assert_eq!(said, ["link_verified", "link_verified", "link_rejected"]);
+    assert_eq!(events[2].port, Some(port("s1:4")));
+}
+
+#[test]
 fn only_a_cabling_plan_stops_a_relay_as_fast_as_a_cable() {
     for (planned, expected) in [(false, LinkState::Verified), (true, LinkState::Rejected)] {
         let mut net = paper();

@@ -25,6 +25,8 @@ use crate::{
 /// How long an attack that meets no resistance is kept up.
 const LIMIT: Duration = Duration::from_secs(10);
 const SETTLING: Duration = Duration::from_secs(60);
+/// How long the switches may take over what an attack has made the controller write.
+const AFTERMATH: Duration = Duration::from_secs(2);
 const BEAT: Duration = Duration::from_millis(25);
 
 /// A defence at work.
@@ -305,13 +307,25 @@ impl<'a> Stage<'a> {
                 return Ok(true);
             }
             if self.net.now() >= deadline {
-                return Ok(false);
+                self.await_last_strike()?;
+                return has_won(self);
             }
             if !resisted && !self.evidence()?.is_empty() {
                 resisted = true;
                 deadline = self.net.now() + patience;
             }
         }
+    }
+
+    /// A switch that is only slow must not pass for a defence. Reading the counters takes a turn
+    /// through the control channel, behind whatever is already in it.
+    fn await_last_strike(&mut self) -> Result<()> {
+        self.drop_counts()?;
+        self.net.wait_until(AFTERMATH, |net| {
+            Ok(matches!(net.request(Request::Status)?, Response::Status(now) if now.settled))
+        })?;
+        self.drop_counts()?;
+        self.net.wait(BEAT)
     }
 
     /// Whether a host has received a frame that `picks` accepts since it was tapped or last asked.

@@ -29,11 +29,17 @@ impl Yardstick {
         self.figures.get(id).copied()
     }
 
-    /// The links with the best figures.
-    pub fn best(&self, count: usize) -> Vec<LinkId> {
-        let mut links: Vec<_> = self.figures.iter().collect();
-        links.sort_by_key(|(_, figure)| **figure);
-        links.into_iter().take(count).map(|(id, _)| id.clone()).collect()
+    /// The links with the best figures, among those that are `wanted`.
+    pub fn best(&self, count: usize, wanted: impl Fn(&LinkId) -> bool) -> Vec<LinkId> {
+        let mut best: Vec<(u64, &LinkId)> = Vec::new();
+        for (id, &figure) in &self.figures {
+            let place = best.partition_point(|&(other, _)| other <= figure);
+            if place < count && wanted(id) {
+                best.insert(place, (figure, id));
+                best.truncate(count);
+            }
+        }
+        best.into_iter().map(|(_, id)| id.clone()).collect()
     }
 
     /// The figure to hold a link to. Where too few others are up, the link's own `earlier` figure

@@ -9,8 +9,10 @@ use crate::control::{
     links::checks::view,
 };
 
-/// A link that meets its bound only narrowly takes this many samples first. Meanwhile the fastest
-/// links are timed afresh, since a busy software switch is faster than the idle one that they met.
+/// The fastest links are timed afresh beside one that is within so many times its bound. A software
+/// switch's speed changes with the load on its machine, so their old figures may be too slow.
+const NEAR: u64 = 2;
+/// A link that meets its bound only narrowly passes after this many samples beside theirs.
 const SAMPLES_WHEN_NARROW: usize = 64;
 
 pub struct Attempt {
@@ -22,6 +24,8 @@ pub struct Attempt {
     /// In µs; `None` where the right answer never came.
     samples: Vec<Option<u64>>,
     has_wrong_answer: bool,
+    /// The samples taken since it came near its bound.
+    while_near: usize,
     /// How long it took to pass, and the bound that it met.
     passed: Option<(Duration, Bound)>,
 }
@@ -29,7 +33,8 @@ pub struct Attempt {
 impl Attempt {
     pub fn new(heard: SystemTime, began: SystemTime) -> Self {
         let samples = Vec::new();
-        Self { heard, began, exchange: None, samples, has_wrong_answer: false, passed: None }
+        let (exchange, passed) = (None, None);
+        Self { heard, began, exchange, samples, has_wrong_answer: false, while_near: 0, passed }
     }
 
     pub fn note_armed(&mut self, env: &Env) {
@@ -44,32 +49,41 @@ impl Attempt {
         self.samples.iter().flatten().min().copied()
     }
 
+    /// Whether the verdict may turn on a small change in the bound.
+    pub fn is_near(&self, bound: Bound) -> bool {
+        self.is_within(bound.micros.saturating_mul(NEAR))
+    }
+
+    fn is_within(&self, micros: u64) -> bool {
+        self.fastest().is_some_and(|fastest| fastest <= micros)
+    }
+
     /// Adds a sample, and gives the verdict so far.
     pub fn take(&mut self, env: &Env, sample: Sample, bound: Bound) -> CheckView {
         self.has_wrong_answer |= sample == Sample::Wrong;
         self.samples.push(match sample {
             Sample::Timed { micros, .. } => Some(micros),
-            Sample::Wrong | Sample::Lost | Sample::Unsent => None,
+            Sample::Wrong | Sample::Lost => None,
+            Sample::Unsent => return self.view(env, bound),
         });
-        let has_waited =
-            self.taken() >= SAMPLES_WHEN_NARROW.min(env.config.links.round_trip.samples);
-        let needed = if has_waited { bound.micros } else { bound.at_once };
-        if self.fastest().is_some_and(|fastest| fastest <= needed) {
+        self.while_near += usize::from(self.is_near(bound));
+        let most = env.config.links.round_trip.samples;
+        let has_waited = self.while_near >= SAMPLES_WHEN_NARROW.min(most);
+        if self.is_within(if has_waited { bound.micros } else { bound.at_once }) {
             self.passed.get_or_insert((env.since(self.heard), bound));
         }
-        match self.passed {
-            Some((_, met)) => self.view(Verdict::Pass, met),
-            None if self.has_wrong_answer
-                || self.taken() >= env.config.links.round_trip.samples =>
-            {
-                self.view(Verdict::Fail, bound)
-            }
-            None => self.view(Verdict::Pending, bound),
-        }
+        self.view(env, bound)
     }
 
-    fn view(&self, verdict: Verdict, Bound { micros: bound, basis, .. }: Bound) -> CheckView {
+    fn view(&self, env: &Env, bound: Bound) -> CheckView {
         let taken = self.taken();
+        let is_too_slow =
+            taken >= env.config.links.round_trip.samples && !self.is_within(bound.micros);
+        let (verdict, Bound { micros: bound, basis, .. }) = match self.passed {
+            Some((_, met)) => (Verdict::Pass, met),
+            None if self.has_wrong_answer || is_too_slow => (Verdict::Fail, bound),
+            None => (Verdict::Pending, bound),
+        };
         let evidence = match self.fastest() {
             _ if verdict == Verdict::Fail && self.has_wrong_answer => {
                 "answered with a wrong token".into()
@@ -86,5 +100,39 @@ impl Attempt {
         figures.extend(self.exchange.map(|took| ("register_read_us", micros(took))));
         let samples_us = self.samples.iter().flatten().copied().collect();
         CheckView { samples_us, ..view(verdict, evidence, &figures) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::control::testing::*;
+
+    /// The first verdict and its sample's number, where `nth` gives a round trip and the bound.
+    fn first_verdict(nth: impl Fn(usize) -> (u64, u64)) -> (Verdict, usize) {
+        let env = net("").env;
+        let mut attempt = Attempt::new(env.now, env.now);
+        let verdicts = (1..).map(|n| {
+            let (micros, bound) = nth(n);
+            let bound = Bound { micros: bound, at_once: bound * 2 / 3, basis: "a test" };
+            (attempt.take(&env, Sample::Timed { micros, held: Duration::ZERO }, bound).verdict, n)
+        });
+        verdicts.take(1000).find(|&(verdict, _)| verdict != Verdict::Pending).unwrap()
+    }
+
+    #[test]
+    fn a_narrow_pass_waits_for_the_other_links_however_late_it_comes() {
+        for lucky in [1, 100, 256] {
+            let micros = |n| if n == lucky { 404 } else { 900 };
+            assert_eq!(first_verdict(|n| (micros(n), 422)), (Verdict::Pass, lucky + 63));
+            let tightening = |n| (micros(n), if n < lucky + 20 { 422 } else { 200 });
+            assert_eq!(first_verdict(tightening).0, Verdict::Fail);
+        }
+    }
+
+    #[test]
+    fn a_fast_link_passes_at_once_and_a_slow_one_has_all_its_samples() {
+        assert_eq!(first_verdict(|_| (280, 422)), (Verdict::Pass, 1));
+        assert_eq!(first_verdict(|_| (423, 422)), (Verdict::Fail, 256));
     }
 }

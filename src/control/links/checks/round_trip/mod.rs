@@ -41,9 +41,9 @@ const PAUSE: Duration = Duration::from_millis(20);
 /// several bursts after it has passed.
 const FEW_LINKS: usize = 16;
 const BURSTS_WHEN_FEW: usize = 4;
-/// The links that are timed afresh while a new one is only narrowly within the bound.
+/// The links that are timed afresh while a new one is near the bound.
 const REFERENCES: usize = 3;
-/// How long to wait for an answer beyond the bound.
+/// How long to wait for an answer, beyond the bound and the control channel's delay.
 const PATIENCE: Duration = Duration::from_millis(100);
 /// How long to wait for a switch.
 const RETRY: Duration = Duration::from_secs(1);
@@ -118,7 +118,8 @@ impl RoundTrip {
             Some(Timing { phase: Phase::Watch(_), losses, .. }) => {
                 (PATIENCE * (4 << (losses % 4))).min(cx.config().links.timeout / 2).max(PATIENCE)
             }
-            _ => PATIENCE,
+            Some(Timing { sampler, .. }) => PATIENCE + sampler.exchange(),
+            None => return,
         };
         cx.wake_after(id.ends()[0], bound.saturating_add(patience));
     }
@@ -150,11 +151,12 @@ impl RoundTrip {
         let Phase::Attempt(attempt) = phase else { return false };
         let view = attempt.take(&cx.net.env, sample, bound);
         let (verdict, taken, fastest) = (view.verdict, attempt.taken(), attempt.fastest());
+        let is_near = attempt.is_near(bound) && declared_bound(cx.config(), id).is_none();
         cx.conclude(id, view);
         let (Verdict::Pass, Some(fastest)) = (verdict, fastest) else {
             if verdict == Verdict::Fail {
                 self.timed.remove(id);
-            } else if fastest.is_some_and(|fastest| fastest <= bound.micros) {
+            } else if is_near {
                 self.refresh_bound(cx);
             }
             return true;
@@ -173,7 +175,7 @@ impl RoundTrip {
     }
 
     fn refresh_bound(&mut self, cx: &mut Cx) {
-        for id in self.yardstick.best(REFERENCES) {
+        for id in self.yardstick.best(REFERENCES, |id| cx.is_in_touch(id)) {
             let Some(timing) = self.timed.get_mut(&id) else { continue };
             if mem::replace(&mut timing.refreshes, BURST) == 0 && !timing.sampler.is_busy() {
                 self.sample(cx, &id);

@@ -2,7 +2,7 @@
 //! near one times the answer to its challenge. Each challenge also arms the end that sends it, so
 //! the ends take turns, and only the first sample needs the register channel.
 
-use std::time::Duration;
+use std::time::{Duration, SystemTime};
 
 use rand::RngExt;
 
@@ -36,13 +36,16 @@ pub struct Sampler {
     /// The end that sends the next challenge.
     near: usize,
     state: State,
+    /// How long the last tokens took to install.
+    exchange: Duration,
 }
 
 #[derive(Default, Clone, Copy)]
 enum State {
     #[default]
     Unarmed,
-    Arming(Tokens),
+    /// Since then.
+    Arming(Tokens, SystemTime),
     Armed(Tokens),
     /// With the tokens that the near end has been given for the next sample.
     Flying(Tokens, Tokens),
@@ -73,7 +76,12 @@ impl Tokens {
 impl Sampler {
     /// Whether it waits for a switch.
     pub fn is_busy(&self) -> bool {
-        matches!(self.state, State::Arming(_) | State::Flying(..))
+        matches!(self.state, State::Arming(..) | State::Flying(..))
+    }
+
+    /// The control channel's round trip, which an answer's report needs too.
+    pub fn exchange(&self) -> Duration {
+        self.exchange
     }
 
     /// Starts a sample. Says whether the challenge has left.
@@ -83,7 +91,7 @@ impl Sampler {
             return true;
         }
         let tokens = Tokens::draw(cx);
-        self.state = State::Arming(tokens);
+        self.state = State::Arming(tokens, cx.net.env.now);
         let writes = RegisterWrites::from([
             (Register::RttChallenge, vec![tokens.challenge.into()]),
             (Register::RttAnswer, vec![tokens.answer.into()]),
@@ -94,9 +102,10 @@ impl Sampler {
 
     /// Sends the challenge, if the far end now holds its tokens. Says whether it did.
     pub fn registers_read(&mut self, cx: &mut Cx, id: &LinkId, registers: &Registers) -> bool {
-        let State::Arming(tokens) = self.state else { return false };
+        let State::Arming(tokens, since) = self.state else { return false };
         let is_armed = registers.filled(Register::RttChallenge) == [tokens.challenge.into()];
         if is_armed {
+            self.exchange = cx.net.env.since(since);
             self.challenge(cx, id, tokens);
         }
         is_armed

@@ -49,8 +49,12 @@ impl Calibration {
 
     /// A guess at B, from earlier measurements.
     pub fn expected(&mut self, cx: &Cx, id: &LinkId) -> Option<u64> {
-        let typical = self.typical(cx, id)?;
-        Some(self.latest.unwrap_or(typical).min(typical.saturating_mul(MOST_WIDENING)))
+        let latest = self.latest.or_else(|| self.typical(cx, id))?;
+        self.limit_widening(cx, id, latest)
+    }
+
+    fn limit_widening(&mut self, cx: &Cx, id: &LinkId, baseline: u64) -> Option<u64> {
+        Some(baseline.min(self.typical(cx, id)?.saturating_mul(MOST_WIDENING)))
     }
 
     /// B, from what each reference gives over its last `count` samples. `None` if none has enough.
@@ -61,10 +65,10 @@ impl Calibration {
         count: usize,
         figure: impl Fn(&Samples) -> u64,
     ) -> Option<u64> {
-        let widest = self.typical(cx, id)?.saturating_mul(MOST_WIDENING);
         let figures: Vec<_> = self.windows(count).map(|(_, samples)| figure(&samples)).collect();
         let only = figures.first().copied();
-        Some(lower_quartile(figures, cx.config().switches.len()).or(only)?.min(widest))
+        let baseline = lower_quartile(figures, cx.config().switches.len()).or(only)?;
+        self.limit_widening(cx, id, baseline)
     }
 
     fn windows(&self, count: usize) -> impl Iterator<Item = (&LinkId, Samples)> {
@@ -104,15 +108,12 @@ impl Calibration {
 
     /// Has the steadiest of the links that are free send bursts, until they are released.
     pub fn engage(&mut self, cx: &mut Cx, order: Order, is_free: impl Fn(&LinkId) -> bool) {
-        for id in self.steadiest.best(usize::MAX) {
-            if self.references.len() >= REFERENCES {
-                break;
-            }
-            let is_up = cx.is_in_touch(&id) && cx.links.is(&id, LinkState::Verified);
-            if is_up && is_free(&id) && !self.references.contains_key(&id) {
-                self.references
-                    .insert(id.clone(), Burst::start(cx, &id, order.with_samples(ENDLESS)));
-            }
+        let may_serve = |id: &LinkId| {
+            let is_up = cx.is_in_touch(id) && cx.links.is(id, LinkState::Verified);
+            is_up && is_free(id) && !self.references.contains_key(id)
+        };
+        for id in self.steadiest.best(REFERENCES.saturating_sub(self.references.len()), may_serve) {
+            self.references.insert(id.clone(), Burst::start(cx, &id, order.with_samples(ENDLESS)));
         }
     }
 

@@ -16,7 +16,7 @@ use crate::{
             checks::{Cx, view},
         },
     },
-    pipeline::{Report, Variance},
+    pipeline::{Report, Variance, tables},
 };
 
 /// The switches may take a moment to get the rule, so a burst may last this much longer, in s.
@@ -193,6 +193,7 @@ impl Round {
 }
 
 fn is_in_doubt(variance: f64, terms: &VarianceConfig) -> bool {
-    let limit = terms.baseline as f64 * (1.0 + f64::from(terms.tolerance) / 100.0);
-    (variance / limit).ln().abs() < DOUBT / f64::from(terms.samples).sqrt()
+    let samples = f64::from(terms.samples);
+    let limit = *tables::passing_sums(terms).end() as f64 / samples.powi(2);
+    (variance / limit).ln().abs() < DOUBT / samples.sqrt()
 }
