@@ -1,5 +1,6 @@
 //! Rule 10: a link stays verified only while it keeps proving it. Cases V1 to V5.
 
+use rand::{RngExt, SeedableRng, rngs::StdRng};
 use secap::{
     config::{LinkCheck, Use},
     control::api::Severity,
@@ -230,6 +231,44 @@ fn silence_counts_against_a_link_only_while_its_switches_answer() {
         assert!(!net.said("link_down") && !net.said("link_rejected"), "{profile}");
         net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
         assert!(is_out_within(&mut net, "s1:2", 9 * SECOND), "{profile}");
+    }
+}
+
+#[test]
+fn a_switch_that_stalls_costs_no_link_and_is_reported_only_after_a_while() {
+    for (stalled, seconds) in [(&["s2"][..], 9), (&["s2"], 40), (&["s1", "s2", "s3"], 40)] {
+        let mut net = seeded(5);
+        net.run(20 * SECOND);
+        net.take_events();
+        stalled.iter().for_each(|it| net.stall_control_channel(it, seconds * SECOND).unwrap());
+        net.run(100 * SECOND);
+        let events = net.take_events();
+        let (silent, others): (Vec<_>, Vec<_>) =
+            events.iter().partition(|event| event.kind == "switch_silent");
+        assert_eq!(silent.len(), if seconds > 11 { stalled.len() } else { 0 }, "{events:#?}");
+        let harm =
+            others.iter().find(|it| it.severity == Severity::Alert || it.kind == "link_down");
+        assert_eq!(harm, None);
+    }
+}
+
+#[test]
+fn switches_that_stall_while_their_links_are_vetted_raise_no_alert_against_them() {
+    for seed in 0..16 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let topology = "linear,4".parse().unwrap();
+        let mut net = Memory::new(topology, Options { seed, ..Options::default() }).unwrap();
+        for _ in 0..6 {
+            let pause = 2f64.powf(rng.random_range(-9.0..2.0));
+            net.run(SECOND.mul_f64(pause));
+            let (switch, time) = (rng.random_range(1..=4), rng.random_range(0.1..30.0));
+            net.stall_control_channel(&format!("s{switch}"), SECOND.mul_f64(time)).unwrap();
+        }
+        net.run(60 * SECOND);
+        let mut events = net.take_events();
+        events.retain(|it| it.severity == Severity::Alert && it.kind != "switch_silent");
+        assert_eq!(events, [], "seed {seed}");
+        assert!(net.links().iter().all(|link| link.state == LinkState::Verified), "seed {seed}");
     }
 }
 

@@ -330,8 +330,10 @@ impl Links {
     }
 
     fn end_hold(&mut self, net: &mut Net, id: &LinkId) {
-        // A switch that is out of touch may still flood over it, and an edge port would flood back.
-        if !id.is_in_touch(&net.fabric) {
+        // A switch that is out of touch, or behind with our writes, may still send over it. An edge
+        // port would take that for a host, and flood it back.
+        let has_closed = |end: &&PortId| net.fabric.is_settled(&end.switch);
+        if !id.is_in_touch(&net.fabric) || !id.ends().iter().all(has_closed) {
             return self.hold_ports(net, id);
         }
         if let Some(link) = self.table.get_mut(id) {

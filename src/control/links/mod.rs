@@ -161,6 +161,9 @@ impl Links {
         report: &Report,
         frame: &[u8],
     ) -> bool {
+        if matches!(report.cause, Cause::Discovery | Cause::RoundTrip) {
+            self.discovery.stalls.note_report(&net.env, &at.switch);
+        }
         let is_ours = match report.cause {
             Cause::Discovery => {
                 self.hello_heard(net, hosts, at, report, frame);

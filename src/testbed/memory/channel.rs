@@ -138,6 +138,15 @@ impl Memory {
         Ok(())
     }
 
+    /// Holds up the messages to and from a switch, as if it or the controller had no processor.
+    pub fn stall_control_channel(&mut self, switch: &str, time: Duration) -> Result<()> {
+        let (switch, until) = (self.switch_index(switch)?, self.schedule.now() + time);
+        let channel = &mut self.switches[switch].channel;
+        channel.last_up = channel.last_up.max(until);
+        channel.last_down = channel.last_down.max(until);
+        Ok(())
+    }
+
     pub(super) fn dial(&mut self, switch: usize) {
         self.post(switch, Message::Connect);
     }

@@ -21,7 +21,10 @@ impl Check for Flood {
         Some(view(Verdict::Pass, "no flood of discovery frames".into(), &[]))
     }
 
-    fn screen(&mut self, cx: &mut Cx, at: &PortId, _: Flaw) -> bool {
+    fn screen(&mut self, cx: &mut Cx, at: &PortId, flaw: Flaw) -> bool {
+        if matches!(flaw, Flaw::HeldUp) {
+            return false;
+        }
         let (interval, limit) = (cx.config().links.interval, cx.config().links.flood_limit);
         let now = cx.net.env.now;
         let (since, frames) = self.0.entry(at.clone()).or_insert((now, 0));

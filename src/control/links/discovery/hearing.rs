@@ -29,6 +29,8 @@ pub enum Flaw<'a> {
     Forged(&'a PortId),
     /// This port did not just send it, or it was heard before.
     Stale(&'a PortId),
+    /// It is too old to count, but a switch that had stalled may be why.
+    HeldUp,
 }
 
 impl Links {
@@ -62,7 +64,7 @@ impl Links {
         let flaw = if signs(net) && !hello.signed {
             Some(Flaw::Forged(from))
         } else {
-            (!self.spend_nonce(net, &hello, to)).then_some(Flaw::Stale(from))
+            self.spend_nonce(net, &hello, to).err()
         };
         if flaw.is_some_and(|flaw| self.screen(net, hosts, to, flaw)) {
             return;
@@ -94,17 +96,34 @@ impl Links {
         })
     }
 
-    /// Says whether the frame is one that was sent, and is heard for the first time.
-    fn spend_nonce(&mut self, net: &Net, hello: &Hello, to: &PortId) -> bool {
-        let link = self.table.at(&hello.from).filter(|(_, link)| link.is(LinkState::Verified));
-        let now = match link.map(|(id, _)| id.far_end(&hello.from)) {
+    /// Accepts a frame that was just sent, and is heard for the first time.
+    fn spend_nonce<'a>(
+        &mut self,
+        net: &Net,
+        hello: &'a Hello,
+        to: &PortId,
+    ) -> Result<(), Flaw<'a>> {
+        let (env, from) = (&net.env, &hello.from);
+        let link = self.table.at(from).filter(|(_, link)| link.is(LinkState::Verified));
+        let may_be_late = match link.map(|(id, _)| id.far_end(from)) {
             // An overloaded controller hears its links late, and must not lose them for that.
-            Some(peer) if peer == to => None,
+            Some(peer) if peer == to => true,
             // Whoever has SLDP's token can make any port's frame, and must not use up a link's own.
-            Some(_) if hello.guessable => return false,
-            _ => Some(net.env.now),
+            Some(_) if hello.guessable => return Err(Flaw::Stale(from)),
+            _ => false,
         };
-        self.discovery.hellos(&hello.from).fresh.spend(hello.nonce, now)
+        let (stalls, ports) = (&self.discovery.stalls, &mut self.discovery.ports);
+        let fresh = &mut ports.get_mut(from).ok_or(Flaw::Stale(from))?.fresh;
+        let kept_up = |sent| [from, to].iter().all(|it| stalls.has_kept_up(env, &it.switch, sent));
+        if fresh
+            .spend(hello.nonce, |sent| may_be_late || env.since(sent) < env.config.links.timeout)
+        {
+            Ok(())
+        } else if fresh.spend(hello.nonce, |sent| !kept_up(sent)) {
+            Err(Flaw::HeldUp)
+        } else {
+            Err(Flaw::Stale(from))
+        }
     }
 
     /// Shows every check a flawed frame. Says whether a gate refuses it.

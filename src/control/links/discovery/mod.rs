@@ -4,6 +4,7 @@ mod hearing;
 mod nonces;
 mod signing;
 mod sldp;
+mod stalls;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -43,6 +44,7 @@ pub struct Discovery {
     key: Key,
     ports: BTreeMap<PortId, Hellos>,
     tokens: sldp::Tokens,
+    pub(super) stalls: stalls::Stalls,
     /// When stamped frames are to leave.
     departures: BTreeSet<SystemTime>,
 }
@@ -75,6 +77,7 @@ impl Discovery {
             key,
             ports: BTreeMap::new(),
             tokens: sldp::Tokens::default(),
+            stalls: stalls::Stalls::default(),
             departures: BTreeSet::new(),
         }
     }
@@ -100,7 +103,7 @@ impl Discovery {
         };
         let Some((frame, nonce)) = hello else { return };
         let hellos = self.hellos(id);
-        hellos.fresh.issue(nonce, net.env.after(net.env.config.links.timeout));
+        hellos.fresh.issue(nonce, net.env.now);
         hellos.last_sent = Some(net.env.now);
         if net.ports.burst(id).is_some() && checks::measures_jitter(&net.env) {
             net.fabric.packet_out(&id.switch, pipeline::send_stamped(id.number, frame));
@@ -169,12 +172,15 @@ impl Links {
         }
         let is_losing = self.is_losing_hellos(net, id);
         let hellos = self.discovery.hellos(id);
-        if is_losing && hellos.retries > 0 {
+        let may_retry = if is_losing && hellos.retries > 0 {
             hellos.retries -= 1;
+            true
         } else {
-            hellos.retries = RETRIES;
-            self.count_unheard(net, hosts, id);
-        }
+            // Frames for a switch that has stalled only pile up, and later arrive as stale ones.
+            let is_counted = self.count_unheard(net, hosts, id);
+            self.discovery.hellos(id).retries = if is_counted { RETRIES } else { 0 };
+            is_counted
+        };
         // Unevenly, so that the ports do not stay in step.
         let usual = net.env.config.links.interval.mul_f64(net.env.rng.random_range(0.9..=1.0));
         let next = match net.ports.burst(id) {
@@ -186,7 +192,9 @@ impl Links {
                 self.discovery.reserve_departure(net.env.now, net.env.after(wait))
             }
             Some(gap) => net.env.after(gap),
-            None if self.is_losing_hellos(net, id) => net.env.after(usual / (RETRIES + 1)),
+            None if may_retry && self.is_losing_hellos(net, id) => {
+                net.env.after(usual / (RETRIES + 1))
+            }
             None => net.env.after(usual),
         };
         self.agenda.timers.set(Timer::Hello(id.clone()), next);
@@ -236,18 +244,19 @@ impl Links {
     }
 
     /// Counts a port's turn against its link, and takes down a link that has long been silent.
-    fn count_unheard(&mut self, net: &mut Net, hosts: &Hosts, from: &PortId) {
-        let Some(id) = self.table.id_at(from).cloned() else { return };
+    /// Says whether both of its switches are listening.
+    fn count_unheard(&mut self, net: &mut Net, hosts: &Hosts, from: &PortId) -> bool {
+        let Some(id) = self.table.id_at(from).cloned() else { return false };
         let side = id.side(from);
         let Some(Heard { last, missed }) = self.table.get(&id).and_then(|link| link.heard[side])
         else {
-            return;
+            return false;
         };
         // A switch that is behind with our messages may not have sent the frames, or reported them.
         let is_quiet = net.env.since(last) >= net.env.config.links.interval * QUIET_INTERVALS;
         let mut listens = |end| !is_quiet || net.fabric.confirm_listening(&mut net.env, end);
         if !listens(from) {
-            return;
+            return false;
         }
         // A switch that is out of touch cannot tell us what it hears, but it can still answer.
         let is_in_touch = listens(id.far_end(from)) && id.is_in_touch(&net.fabric);
@@ -266,5 +275,6 @@ impl Links {
         } else {
             self.lose_at(net, hosts, from, "the switch at its far end no longer answers");
         }
+        is_in_touch
     }
 }

@@ -1,28 +1,27 @@
-//! The nonces of discovery frames. Each is good once, and not for long.
+//! The nonces of discovery frames. Each is good once.
 
 use std::{collections::VecDeque, time::SystemTime};
 
 /// Frames that a port may have in flight: a burst's worth on a slow link.
 const OUTSTANDING: usize = 128;
 
-/// The nonces of a port's frames that have been sent and not yet heard, oldest first.
+/// The nonces of a port's frames that have been sent and not yet heard, with when each was
+/// sent, oldest first.
 #[derive(Default)]
 pub struct Fresh(VecDeque<(u64, SystemTime)>);
 
 impl Fresh {
-    pub fn issue(&mut self, nonce: u64, expires: SystemTime) {
+    pub fn issue(&mut self, nonce: u64, now: SystemTime) {
         if self.0.len() == OUTSTANDING {
             self.0.pop_front();
         }
-        self.0.push_back((nonce, expires));
+        self.0.push_back((nonce, now));
     }
 
-    /// Uses a nonce up, with all older ones: a cable does not reorder.
-    /// Without `now`, its age does not matter.
-    pub fn spend(&mut self, nonce: u64, now: Option<SystemTime>) -> bool {
-        let is_good = |expires| now.is_none_or(|now| now < expires);
-        let found =
-            self.0.iter().position(|&(issued, expires)| issued == nonce && is_good(expires));
+    /// Uses up a nonce that was sent at a time that `is_good`, with all older ones: a cable does not
+    /// reorder. Says whether there was one.
+    pub fn spend(&mut self, nonce: u64, is_good: impl Fn(SystemTime) -> bool) -> bool {
+        let found = self.0.iter().position(|&(issued, sent)| issued == nonce && is_good(sent));
         found.map(|index| self.0.drain(..=index)).is_some()
     }
 
@@ -45,12 +44,12 @@ mod tests {
     #[test]
     fn a_nonce_is_good_once_and_not_for_long() {
         let time = |seconds| SystemTime::UNIX_EPOCH + Duration::from_secs(seconds);
-        let at = |seconds| Some(time(seconds));
+        let since = |seconds| move |sent| sent >= time(seconds);
         let mut fresh = Fresh::default();
-        (1..=3).for_each(|nonce| fresh.issue(nonce, time(5)));
-        assert!(fresh.spend(2, at(1)));
-        assert!(!fresh.spend(2, at(1)) && !fresh.spend(1, at(1)));
-        assert!(!fresh.spend(3, at(5)));
-        assert!(fresh.spend(3, None) && !fresh.spend(3, None));
+        (1..=3).for_each(|nonce| fresh.issue(nonce, time(nonce)));
+        assert!(fresh.spend(2, since(0)));
+        assert!(!fresh.spend(2, since(0)) && !fresh.spend(1, since(0)));
+        assert!(!fresh.spend(3, since(4)));
+        assert!(fresh.spend(3, since(3)) && !fresh.spend(3, since(3)));
     }
 }
