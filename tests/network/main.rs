@@ -13,6 +13,7 @@ mod invariants;
 mod modes;
 mod moves;
 mod ordinary;
+mod overload;
 mod owners;
 mod papers;
 mod real;

@@ -1,6 +1,5 @@
 //! Rule 10: a link stays verified only while it keeps proving it. Cases V1 to V5.
 
-use rand::{RngExt, SeedableRng, rngs::StdRng};
 use secap::{
     config::{LinkCheck, Use},
     control::api::Severity,
@@ -13,15 +12,15 @@ use crate::support::*;
 
 const MICROSECOND: Duration = Duration::from_micros(1);
 
-fn cable(micros: u32) -> Cable {
+pub fn cable(micros: u32) -> Cable {
     Cable { latency: micros * MICROSECOND, jitter: micros * MICROSECOND / 10, loss: 0.0 }
 }
 
-fn is_in_use(net: &mut Memory, at: &str) -> bool {
+pub fn is_in_use(net: &mut Memory, at: &str) -> bool {
     net.link(at) == Some(LinkState::Verified)
 }
 
-fn is_out_within(net: &mut Memory, at: &str, limit: Duration) -> bool {
+pub fn is_out_within(net: &mut Memory, at: &str, limit: Duration) -> bool {
     net.wait_until(limit, |net| Ok(!is_in_use(net, at))).unwrap()
 }
 
@@ -29,7 +28,7 @@ fn bound(net: &mut Memory) -> f64 {
     net.links()[0].checks["round_trip"].figures["bound_us"]
 }
 
-fn seeded(seed: u64) -> Memory {
+pub fn seeded(seed: u64) -> Memory {
     let mut net = network("paper", Options { seed, ..Options::default() }, |_| {});
     net.run(2 * SECOND);
     net
@@ -217,68 +216,6 @@ fn without_the_check_a_link_that_loses_most_frames_goes_down() {
     net.set_cable(&port("s1:2"), Cable { loss: 0.6, ..Cable::default() }).unwrap();
     net.run(120 * SECOND);
     assert!(net.said("link_down"));
-}
-
-#[test]
-fn silence_counts_against_a_link_only_while_its_switches_answer() {
-    for profile in [Profile::Layered, Profile::Topoguard] {
-        let mut net = paper_with(|config| config.profile = profile);
-        net.run(2 * SECOND);
-        net.faults.lost_packet_ins = 1.0;
-        net.run(100 * SECOND);
-        net.faults.lost_packet_ins = 0.0;
-        net.run(10 * SECOND);
-        assert!(!net.said("link_down") && !net.said("link_rejected"), "{profile}");
-        net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
-        assert!(is_out_within(&mut net, "s1:2", 9 * SECOND), "{profile}");
-    }
-}
-
-#[test]
-fn a_switch_that_stalls_costs_no_link_and_is_reported_only_after_a_while() {
-    for (stalled, seconds) in [(&["s2"][..], 9), (&["s2"], 40), (&["s1", "s2", "s3"], 40)] {
-        let mut net = seeded(5);
-        net.run(20 * SECOND);
-        net.take_events();
-        stalled.iter().for_each(|it| net.stall_control_channel(it, seconds * SECOND).unwrap());
-        net.run(100 * SECOND);
-        let events = net.take_events();
-        let (silent, others): (Vec<_>, Vec<_>) =
-            events.iter().partition(|event| event.kind == "switch_silent");
-        assert_eq!(silent.len(), if seconds > 11 { stalled.len() } else { 0 }, "{events:#?}");
-        let harm =
-            others.iter().find(|it| it.severity == Severity::Alert || it.kind == "link_down");
-        assert_eq!(harm, None);
-    }
-}
-
-#[test]
-fn switches_that_stall_while_their_links_are_vetted_raise_no_alert_against_them() {
-    for seed in 0..16 {
-        let mut rng = StdRng::seed_from_u64(seed);
-        let topology = "linear,4".parse().unwrap();
-        let mut net = Memory::new(topology, Options { seed, ..Options::default() }).unwrap();
-        for _ in 0..6 {
-            let pause = 2f64.powf(rng.random_range(-9.0..2.0));
-            net.run(SECOND.mul_f64(pause));
-            let (switch, time) = (rng.random_range(1..=4), rng.random_range(0.1..30.0));
-            net.stall_control_channel(&format!("s{switch}"), SECOND.mul_f64(time)).unwrap();
-        }
-        net.run(60 * SECOND);
-        let mut events = net.take_events();
-        events.retain(|it| it.severity == Severity::Alert && it.kind != "switch_silent");
-        assert_eq!(events, [], "seed {seed}");
-        assert!(net.links().iter().all(|link| link.state == LinkState::Verified), "seed {seed}");
-    }
-}
-
-#[test]
-fn a_burst_over_a_link_that_stalls_is_not_taken_for_a_replay() {
-    let mut net = paper_with(|config| config.profile = Profile::Secap);
-    let stalled = Cable { latency: 2 * SECOND, ..cable(0) };
-    net.plug(&port("s1:5"), &port("s3:5"), stalled).unwrap();
-    net.run(20 * SECOND);
-    assert!(is_in_use(&mut net, "s1:5") && !net.said("lldp_replayed") && !net.said("lldp_flood"));
 }
 
 #[test]

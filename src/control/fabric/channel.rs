@@ -17,6 +17,8 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_millis(250);
+/// Tries after which an answer is long overdue.
+const TRIES_WHEN_OVERDUE: u32 = 4;
 /// Tries after which the switch is taken not to be listening, and is asked less often.
 const TRIES: u32 = 12;
 /// A switch that has answered before may only be busy, and is reported after this many.
@@ -105,9 +107,12 @@ impl Fabric {
     pub(super) fn repeat_exchange(&mut self, env: &mut Env, id: &PortId) {
         let (name, was_ready) = (&id.switch, self.is_ready(&id.switch));
         let most = if was_ready { TRIES_WHEN_READY } else { TRIES };
-        let is_silent = self.channels.get(id).is_some_and(|channel| channel.tries >= most);
+        let tries = self.channels.get(id).map_or(0, |channel| channel.tries);
+        if let Some(session) = self.session_mut(name).filter(|_| tries >= TRIES_WHEN_OVERDUE) {
+            session.overdue = Some(env.now);
+        }
         if let Some(switch) = self.switches.get_mut(name).filter(|it| it.problem.is_none())
-            && is_silent
+            && tries >= most
         {
             let address = env.config.switches.get(name).map_or("", |switch| &switch.address);
             let problem = if was_ready {

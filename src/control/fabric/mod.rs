@@ -110,6 +110,8 @@ struct Session {
     mending: bool,
     /// The least time that its pipeline has taken over a register message.
     transit: Option<Duration>,
+    /// When a register message to it was last long overdue.
+    overdue: Option<SystemTime>,
 }
 
 impl Session {
@@ -175,6 +177,11 @@ impl Fabric {
         self.state(name) == SwitchState::Ready
     }
 
+    /// Whether it is ready, and has not been silent for longer than a busy switch may be.
+    pub fn may_be_busy(&self, name: &SwitchName) -> bool {
+        self.is_ready(name) && self.problem(name).is_none()
+    }
+
     /// Whether its tables and registers have been read in this session.
     pub fn has_been_read(&self, name: &SwitchName) -> bool {
         self.session(name).is_some_and(Session::has_been_read)
@@ -193,6 +200,11 @@ impl Fabric {
     /// The least time that a switch has taken over a message: a measure of its own speed.
     pub fn transit(&self, name: &SwitchName) -> Option<Duration> {
         self.session(name)?.transit
+    }
+
+    /// Whether a switch has left a register message unanswered for long, since then.
+    pub fn has_been_overdue(&self, name: &SwitchName, since: SystemTime) -> bool {
+        self.session(name).is_none_or(|session| session.overdue >= Some(since))
     }
 
     /// What a switch holds, if its tables have been read in this session.

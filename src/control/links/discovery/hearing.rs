@@ -114,7 +114,7 @@ impl Links {
         };
         let (stalls, ports) = (&self.discovery.stalls, &mut self.discovery.ports);
         let fresh = &mut ports.get_mut(from).ok_or(Flaw::Stale(from))?.fresh;
-        let kept_up = |sent| [from, to].iter().all(|it| stalls.has_kept_up(env, &it.switch, sent));
+        let kept_up = |sent| [from, to].iter().all(|it| stalls.has_kept_up(net, &it.switch, sent));
         if fresh
             .spend(hello.nonce, |sent| may_be_late || env.since(sent) < env.config.links.timeout)
         {

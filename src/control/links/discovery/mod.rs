@@ -272,7 +272,7 @@ impl Links {
             self.each_check(net, hosts, |check, cx| check.hello_sent(cx, &id));
         } else if is_in_touch {
             self.lose_at(net, hosts, from, "its discovery frames no longer arrive");
-        } else {
+        } else if !net.fabric.may_be_busy(&id.far_end(from).switch) {
             self.lose_at(net, hosts, from, "the switch at its far end no longer answers");
         }
         is_in_touch

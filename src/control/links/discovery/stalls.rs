@@ -6,7 +6,10 @@ use std::{
     time::{Duration, SystemTime},
 };
 
-use crate::{config::SwitchName, control::env::Env};
+use crate::{
+    config::SwitchName,
+    control::{env::Env, net::Net},
+};
 
 #[derive(Default)]
 pub struct Stalls(BTreeMap<SwitchName, Reports>);
@@ -36,12 +39,13 @@ impl Stalls {
         self.0.insert(switch.clone(), Reports { latest: env.now, resumed });
     }
 
-    /// Whether the switch has been reporting all the while since then.
-    pub fn has_kept_up(&self, env: &Env, switch: &SwitchName, since: SystemTime) -> bool {
+    /// Whether the switch has been reporting and answering all the while since then.
+    pub fn has_kept_up(&self, net: &Net, switch: &SwitchName, since: SystemTime) -> bool {
+        let env = &net.env;
         self.0.get(switch).is_some_and(|it| {
             let is_early =
                 it.resumed.duration_since(since).unwrap_or_default() < longest_silence(env);
-            is_early && !it.have_stopped(env)
+            is_early && !it.have_stopped(env) && !net.fabric.has_been_overdue(switch, since)
         })
     }
 }

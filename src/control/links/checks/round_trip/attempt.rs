@@ -62,9 +62,10 @@ impl Attempt {
     pub fn take(&mut self, env: &Env, sample: Sample, bound: Bound) -> CheckView {
         self.has_wrong_answer |= sample == Sample::Wrong;
         self.samples.push(match sample {
-            Sample::Timed { micros, .. } => Some(micros),
+            Sample::Timed { micros, lag: None, .. } => Some(micros),
             Sample::Wrong | Sample::Lost => None,
-            Sample::Unsent => return self.view(env, bound),
+            // These cannot pass it either, or stalling a switch would buy a relay more tries.
+            Sample::Timed { .. } | Sample::Unsent => return self.view(env, bound),
         });
         self.while_near += usize::from(self.is_near(bound));
         let most = env.config.links.round_trip.samples;
@@ -115,7 +116,12 @@ mod tests {
         let verdicts = (1..).map(|n| {
             let (micros, bound) = nth(n);
             let bound = Bound { micros: bound, at_once: bound * 2 / 3, basis: "a test" };
-            (attempt.take(&env, Sample::Timed { micros, held: Duration::ZERO }, bound).verdict, n)
+            (
+                attempt
+                    .take(&env, Sample::Timed { micros, held: Duration::ZERO, lag: None }, bound)
+                    .verdict,
+                n,
+            )
         });
         verdicts.take(1000).find(|&(verdict, _)| verdict != Verdict::Pending).unwrap()
     }

@@ -3,6 +3,7 @@
 
 mod attempt;
 mod bound;
+mod lag;
 mod sampler;
 mod watch;
 
@@ -18,6 +19,7 @@ pub use self::bound::{declared_bound, own_bound};
 use self::{
     attempt::Attempt,
     bound::{Bound, slower_transit},
+    lag::Lags,
     sampler::{Sample, Sampler},
     watch::{Next, Terms, Watch},
 };
@@ -45,6 +47,9 @@ const BURSTS_WHEN_FEW: usize = 4;
 const REFERENCES: usize = 3;
 /// How long to wait for an answer, beyond the bound and the control channel's delay.
 const PATIENCE: Duration = Duration::from_millis(100);
+/// A new link whose switch lags pauses for this many times the lag. Otherwise the links of a large
+/// network would keep its switches too busy for any of them to pass.
+const PAUSE_IN_LAGS: u32 = 32;
 /// How long to wait for a switch.
 const RETRY: Duration = Duration::from_secs(1);
 /// A link that has passed is timed once in each slot, at a random moment. In discovery intervals.
@@ -57,6 +62,7 @@ pub struct RoundTrip {
     yardstick: Yardstick,
     /// When one of those last met its bound.
     bound_last_met: Option<SystemTime>,
+    lags: Lags,
 }
 
 struct Timing {
@@ -137,11 +143,15 @@ impl RoundTrip {
         let Some(timing) = self.timed.get_mut(id) else { return };
         timing.refreshes = timing.refreshes.saturating_sub(1);
         let goes_on = goes_on || timing.refreshes > 0;
-        if goes_on && timing.in_burst < BURST {
-            return self.sample(cx, id);
-        }
+        let wait = match (sample, &timing.phase) {
+            _ if !goes_on => rest(cx),
+            (Sample::Timed { lag: Some(lag), .. }, Phase::Attempt(_)) => {
+                lag.saturating_mul(PAUSE_IN_LAGS).min(RETRY)
+            }
+            _ if timing.in_burst < BURST => return self.sample(cx, id),
+            _ => PAUSE,
+        };
         timing.in_burst = 0;
-        let wait = if goes_on { PAUSE } else { rest(cx) };
         cx.wake_after(id.ends()[0], wait);
     }
 
@@ -197,7 +207,7 @@ impl RoundTrip {
             is_heard: cx.links.get(id).is_some_and(Link::loses_nothing),
         };
         let (next, fastest) = (watch.take(&cx.net.env, sample, &terms), watch.fastest());
-        if !matches!(sample, Sample::Timed { held, .. } if !terms.is_queue(held)) {
+        if !terms.is_evidence(sample) {
             cx.note_congestion(id);
         }
         if let Sample::Timed { micros, .. } = sample {
@@ -218,8 +228,7 @@ impl RoundTrip {
                 return false;
             }
             Next::Warn => {
-                let message =
-                    format!("{id} cannot be timed, because its switches' queues are full");
+                let message = format!("{id} cannot be timed, because its switches are overloaded");
                 cx.net.env.tell(Severity::Warning, "link_unproven", id.ends()[0], message);
             }
             Next::Rest | Next::Again => {}
@@ -300,7 +309,8 @@ impl Check for RoundTrip {
         if report.cause == Cause::RoundTrip
             && let Some(id) = cx.links.id_at(at)
             && let Some(timing) = self.timed.get_mut(id)
-            && let Some(sample) = timing.sampler.answered(id, at, report, frame)
+            && let Some(sample) =
+                timing.sampler.answered(&cx.net.env, &mut self.lags, id, at, report, frame)
         {
             self.take(cx, id, sample);
         }

@@ -6,9 +6,13 @@ use std::time::{Duration, SystemTime};
 
 use rand::RngExt;
 
+use super::lag::Lags;
 use crate::{
     config::PortId,
-    control::links::{LinkId, checks::Cx, discovery::lldp},
+    control::{
+        env::Env,
+        links::{LinkId, checks::Cx, discovery::lldp},
+    },
     pipeline::{self, Register, RegisterWrites, Registers, Report, p4::Message},
     wire::lldp::Lldp,
 };
@@ -23,6 +27,8 @@ pub enum Sample {
         micros: u64,
         /// The time that the frame spent inside both switches, which shows their queues.
         held: Duration,
+        /// How far the near switch was behind with our messages, if it was.
+        lag: Option<Duration>,
     },
     /// A cable changes no answer.
     Wrong,
@@ -36,6 +42,8 @@ pub struct Sampler {
     /// The end that sends the next challenge.
     near: usize,
     state: State,
+    /// When it began to wait for a switch.
+    asked: Option<SystemTime>,
     /// How long the last tokens took to install.
     exchange: Duration,
 }
@@ -44,8 +52,7 @@ pub struct Sampler {
 enum State {
     #[default]
     Unarmed,
-    /// Since then.
-    Arming(Tokens, SystemTime),
+    Arming(Tokens),
     Armed(Tokens),
     /// With the tokens that the near end has been given for the next sample.
     Flying(Tokens, Tokens),
@@ -76,12 +83,16 @@ impl Tokens {
 impl Sampler {
     /// Whether it waits for a switch.
     pub fn is_busy(&self) -> bool {
-        matches!(self.state, State::Arming(..) | State::Flying(..))
+        matches!(self.state, State::Arming(_) | State::Flying(..))
     }
 
     /// The control channel's round trip, which an answer's report needs too.
     pub fn exchange(&self) -> Duration {
         self.exchange
+    }
+
+    fn waited(&self, env: &Env) -> Duration {
+        self.asked.map(|asked| env.since(asked)).unwrap_or_default()
     }
 
     /// Starts a sample. Says whether the challenge has left.
@@ -91,7 +102,7 @@ impl Sampler {
             return true;
         }
         let tokens = Tokens::draw(cx);
-        self.state = State::Arming(tokens, cx.net.env.now);
+        (self.state, self.asked) = (State::Arming(tokens), Some(cx.net.env.now));
         let writes = RegisterWrites::from([
             (Register::RttChallenge, vec![tokens.challenge.into()]),
             (Register::RttAnswer, vec![tokens.answer.into()]),
@@ -102,10 +113,10 @@ impl Sampler {
 
     /// Sends the challenge, if the far end now holds its tokens. Says whether it did.
     pub fn registers_read(&mut self, cx: &mut Cx, id: &LinkId, registers: &Registers) -> bool {
-        let State::Arming(tokens, since) = self.state else { return false };
+        let State::Arming(tokens) = self.state else { return false };
         let is_armed = registers.filled(Register::RttChallenge) == [tokens.challenge.into()];
         if is_armed {
-            self.exchange = cx.net.env.since(since);
+            self.exchange = self.waited(&cx.net.env);
             self.challenge(cx, id, tokens);
         }
         is_armed
@@ -118,12 +129,14 @@ impl Sampler {
         frame.proof[8..16].copy_from_slice(&next.answer.to_be_bytes());
         let packet = pipeline::challenge_and_arm(near.number, frame.emit(near.switch.as_str()));
         cx.net.fabric.packet_out(&near.switch, packet);
-        self.state = State::Flying(tokens, next);
+        (self.state, self.asked) = (State::Flying(tokens, next), Some(cx.net.env.now));
     }
 
     /// The sample that a report ends, if it is of the challenge that is out.
     pub fn answered(
         &mut self,
+        env: &Env,
+        lags: &mut Lags,
         id: &LinkId,
         at: &PortId,
         report: &Report,
@@ -138,8 +151,12 @@ impl Sampler {
         (self.near, self.state) = (1 - self.near, State::Armed(next));
         let Some(far) = tokens.read(&answer.proof) else { return Some(Sample::Wrong) };
         let held = Duration::from_micros(far + report.mac.to_bits());
-        let micros = (report.value as u64).checked_sub(far - far / CLOCK_TOLERANCE);
-        Some(micros.map_or(Sample::Lost, |micros| Sample::Timed { micros, held }))
+        let Some(micros) = (report.value as u64).checked_sub(far - far / CLOCK_TOLERANCE) else {
+            return Some(Sample::Lost);
+        };
+        let in_the_network = held.saturating_add(Duration::from_micros(micros));
+        let lag = lags.take(env, &at.switch, self.waited(env).saturating_sub(in_the_network));
+        Some(Sample::Timed { micros, held, lag })
     }
 
     /// Gives up on the sample that is under way, and on whatever tokens the switches hold.

@@ -1,6 +1,6 @@
 //! Judging a link that has passed, one sample after another (rule 10).
 //!
-//! One fast sample clears any doubt, and a sample that met a queue is no evidence. A link that has
+//! One fast sample clears any doubt, and one from overloaded switches is no evidence. A link that has
 //! become much slower is out within seconds. One that is only over its bound gets three full tries.
 
 use std::time::{Duration, SystemTime};
@@ -46,9 +46,9 @@ pub struct Terms {
 }
 
 impl Terms {
-    /// Whether a frame that spent this long in the switches has met a standing queue.
-    pub fn is_queue(&self, held: Duration) -> bool {
-        held > QUEUE + 4 * self.transit
+    /// Whether it met neither a standing queue nor a switch that lags.
+    pub fn is_evidence(&self, sample: Sample) -> bool {
+        matches!(sample, Sample::Timed { held, lag: None, .. } if held <= QUEUE + 4 * self.transit)
     }
 }
 
@@ -139,8 +139,8 @@ impl Watch {
     }
 
     pub fn take(&mut self, env: &Env, sample: Sample, terms: &Terms) -> Next {
-        let (micros, held) = match sample {
-            Sample::Timed { micros, held } => (micros, held),
+        let (micros, held, lag) = match sample {
+            Sample::Timed { micros, held, lag } => (micros, held, lag),
             Sample::Wrong => return Next::Fail("answered with a wrong token".into()),
             Sample::Lost => return self.take_loss(env, terms),
             Sample::Unsent => {
@@ -157,9 +157,16 @@ impl Watch {
             *self = Self { came_near: self.came_near, ..Self::new(env, self.fastest) };
             return Next::Rest;
         }
-        let met_queue = terms.is_queue(held);
+        // More samples would only put the switch further behind.
+        if lag.is_some() && self.much_slower.is_none() && !self.is_after_gap {
+            return self.rest_unproven(env);
+        }
+        let met_queue = !terms.is_evidence(sample);
         if micros > self.fastest.saturating_add(MUCH_SLOWER) {
-            return self.take_much_slower(env, micros, held, terms);
+            return match met_queue {
+                true => self.take_queued(env),
+                false => self.take_much_slower(env, micros, held, terms),
+            };
         }
         (self.much_slower, self.is_after_gap) = (None, false);
         let was_let_in_by_a_wider_bound = self.fastest > terms.bound.micros && !self.is_excused;
@@ -190,16 +197,18 @@ impl Watch {
         Next::Fail(format!("it has answered no challenge for {} s", silence.as_secs()))
     }
 
+    fn take_queued(&mut self, env: &Env) -> Next {
+        let run = self.much_slower.get_or_insert(Run::new(env.now));
+        run.queued += 1;
+        if run.queued <= FEW_SAMPLES + run.samples.len() {
+            return Next::Again;
+        }
+        (self.much_slower, self.is_after_gap) = (None, false);
+        self.rest_unproven(env)
+    }
+
     fn take_much_slower(&mut self, env: &Env, micros: u64, held: Duration, terms: &Terms) -> Next {
         let run = self.much_slower.get_or_insert(Run::new(env.now));
-        if terms.is_queue(held) {
-            run.queued += 1;
-            if run.queued <= FEW_SAMPLES + run.samples.len() {
-                return Next::Again;
-            }
-            self.much_slower = None;
-            return self.rest_unproven(env);
-        }
         run.samples.push((micros, held.as_micros() as u64));
         let (count, lasted) = (run.samples.len(), env.since(run.began));
         let patience = if self.is_after_gap { SLOW_FOR_AFTER_A_GAP } else { SLOW_FOR };
@@ -277,7 +286,7 @@ mod tests {
                 is_heard: true,
             };
             let (micros, held) = sample(n);
-            let sample = Sample::Timed { micros, held: Duration::from_micros(held) };
+            let sample = Sample::Timed { micros, held: Duration::from_micros(held), lag: None };
             let next = watch.take(&env, sample, &terms);
             (next != Next::Rest && next != Next::Again).then(|| (next, u64::from(n) * 5))
         })

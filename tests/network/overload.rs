@@ -1,0 +1,133 @@
+//! Switches that stall or fall behind, which is no evidence against their links. Case V4.
+
+use rand::{RngExt, SeedableRng, rngs::StdRng};
+use secap::{control::api::Severity, testbed::memory::Cable};
+
+use crate::{
+    retiming::{cable, is_in_use, is_out_within, seeded},
+    support::*,
+};
+
+/// Keeps every switch's messages waiting for a few tens of ms. Returns the packet-outs meanwhile.
+fn lag_for(net: &mut Memory, time: Duration) -> u64 {
+    let (before, end) = (net.counters().packet_outs, net.now() + time);
+    while net.now() < end {
+        for switch in ["s1", "s2", "s3"] {
+            net.stall_control_channel(switch, 40 * MILLISECOND).unwrap();
+        }
+        net.run(20 * MILLISECOND);
+    }
+    net.counters().packet_outs - before
+}
+
+/// To the controller, a switch that reads its ports late is a slow cable and a slow control channel.
+#[test]
+fn a_link_of_starved_switches_stays_and_is_timed_no_more_often() {
+    let mut net = seeded(6);
+    net.run(10 * SECOND);
+    let usual = lag_for(&mut net, 50 * SECOND);
+    net.set_cable(&port("s1:2"), cable(1000)).unwrap();
+    net.take_events();
+    let starved = lag_for(&mut net, 50 * SECOND);
+    assert!(starved * 10 < usual * 11, "{starved} packets against {usual}");
+    let said: Vec<_> = net.take_events().into_iter().map(|event| event.kind).collect();
+    assert_eq!(said, ["link_unproven"]);
+    // Once the switches keep up, the delay can only be the link's.
+    assert!(is_out_within(&mut net, "s1:2", 3 * SECOND));
+}
+
+#[test]
+fn a_new_link_of_starved_switches_waits_for_its_verdict() {
+    for (later, expected) in
+        [(Cable::default(), LinkState::Verified), (cable(1000), LinkState::Rejected)]
+    {
+        let mut net = seeded(7);
+        net.plug(&port("s1:5"), &port("s3:5"), cable(1000)).unwrap();
+        lag_for(&mut net, 40 * SECOND);
+        assert!(net.link("s1:5") == Some(LinkState::Vetting) && !net.said("link_rejected"));
+        net.set_cable(&port("s1:5"), later).unwrap();
+        assert!(net.wait_until(5 * SECOND, |net| Ok(net.link("s1:5") == Some(expected))).unwrap());
+    }
+}
+
+#[test]
+fn an_unsteady_control_channel_hides_no_splice() {
+    for (jitter, limit) in [(3, 3), (10, 10)] {
+        let options = Options { control_jitter: jitter * MILLISECOND, ..Options::default() };
+        let mut net = network("paper", options, |_| {});
+        net.run(10 * SECOND);
+        net.set_cable(&port("s1:2"), cable(1050)).unwrap();
+        assert!(is_out_within(&mut net, "s1:2", limit * SECOND), "{jitter} ms");
+    }
+}
+
+#[test]
+fn the_link_of_a_switch_that_hangs_goes_down_once_the_switch_is_reported() {
+    let mut net = seeded(8);
+    net.stall_control_channel("s1", 60 * SECOND).unwrap();
+    net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
+    assert!(!is_out_within(&mut net, "s1:2", 10 * SECOND));
+    assert!(is_out_within(&mut net, "s1:2", 5 * SECOND) && net.said("switch_silent"));
+}
+
+#[test]
+fn silence_counts_against_a_link_only_while_its_switches_answer() {
+    for profile in [Profile::Layered, Profile::Topoguard] {
+        let mut net = paper_with(|config| config.profile = profile);
+        net.run(2 * SECOND);
+        net.faults.lost_packet_ins = 1.0;
+        net.run(100 * SECOND);
+        net.faults.lost_packet_ins = 0.0;
+        net.run(10 * SECOND);
+        assert!(!net.said("link_down") && !net.said("link_rejected"), "{profile}");
+        net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
+        assert!(is_out_within(&mut net, "s1:2", 9 * SECOND), "{profile}");
+    }
+}
+
+#[test]
+fn a_switch_that_stalls_costs_no_link_and_is_reported_only_after_a_while() {
+    for (stalled, seconds) in [(&["s2"][..], 9), (&["s2"], 40), (&["s1", "s2", "s3"], 40)] {
+        let mut net = seeded(5);
+        net.run(20 * SECOND);
+        net.take_events();
+        stalled.iter().for_each(|it| net.stall_control_channel(it, seconds * SECOND).unwrap());
+        net.run(100 * SECOND);
+        let events = net.take_events();
+        let (silent, others): (Vec<_>, Vec<_>) =
+            events.iter().partition(|event| event.kind == "switch_silent");
+        assert_eq!(silent.len(), if seconds > 11 { stalled.len() } else { 0 }, "{events:#?}");
+        let harm =
+            others.iter().find(|it| it.severity == Severity::Alert || it.kind == "link_down");
+        assert_eq!(harm, None);
+    }
+}
+
+#[test]
+fn switches_that_stall_while_their_links_are_vetted_raise_no_alert_against_them() {
+    for seed in 0..16 {
+        let mut rng = StdRng::seed_from_u64(seed);
+        let topology = "linear,4".parse().unwrap();
+        let mut net = Memory::new(topology, Options { seed, ..Options::default() }).unwrap();
+        for _ in 0..6 {
+            let pause = 2f64.powf(rng.random_range(-9.0..2.0));
+            net.run(SECOND.mul_f64(pause));
+            let (switch, time) = (rng.random_range(1..=4), rng.random_range(0.1..30.0));
+            net.stall_control_channel(&format!("s{switch}"), SECOND.mul_f64(time)).unwrap();
+        }
+        net.run(60 * SECOND);
+        let mut events = net.take_events();
+        events.retain(|it| it.severity == Severity::Alert && it.kind != "switch_silent");
+        assert_eq!(events, [], "seed {seed}");
+        assert!(net.links().iter().all(|link| link.state == LinkState::Verified), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_burst_over_a_link_that_stalls_is_not_taken_for_a_replay() {
+    let mut net = paper_with(|config| config.profile = Profile::Secap);
+    let stalled = Cable { latency: 2 * SECOND, ..cable(0) };
+    net.plug(&port("s1:5"), &port("s3:5"), stalled).unwrap();
+    net.run(20 * SECOND);
+    assert!(is_in_use(&mut net, "s1:5") && !net.said("lldp_replayed") && !net.said("lldp_flood"));
+}
