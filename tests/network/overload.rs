@@ -51,6 +51,32 @@ fn a_new_link_of_starved_switches_waits_for_its_verdict() {
 }
 
 #[test]
+fn a_cut_cable_between_switches_that_lag_goes_down_later() {
+    let mut net = seeded(9);
+    net.set_cable(&port("s1:2"), Cable { loss: 1.0, ..Cable::default() }).unwrap();
+    lag_for(&mut net, 17 * SECOND);
+    assert!(is_in_use(&mut net, "s1:2"));
+    lag_for(&mut net, 3 * SECOND);
+    assert!(!is_in_use(&mut net, "s1:2"));
+}
+
+#[test]
+fn many_links_in_doubt_share_their_samples_and_a_splice_among_them_is_still_found() {
+    let mut net = network("linear,17", Options::default(), |_| {});
+    net.run(3 * SECOND);
+    let (ends, unsteady) =
+        (net.topology().links.clone(), Cable { jitter: 20 * MILLISECOND, ..cable(50) });
+    ends[..15].iter().for_each(|[end, _]| net.set_cable(end, unsteady).unwrap());
+    net.run(SECOND / 2);
+    let before = net.counters().packet_outs;
+    net.run(SECOND / 2);
+    let packets = net.counters().packet_outs - before;
+    assert!(packets < 200, "{packets}");
+    net.set_cable(&ends[15][0], cable(1050)).unwrap();
+    assert!(is_out_within(&mut net, &ends[15][0].to_string(), 5 * SECOND));
+}
+
+#[test]
 fn an_unsteady_control_channel_hides_no_splice() {
     for (jitter, limit) in [(3, 3), (10, 10)] {
         let options = Options { control_jitter: jitter * MILLISECOND, ..Options::default() };

@@ -1,7 +1,11 @@
 //! A reliable register channel over packet-out, which is not: each port's exchanges are numbered,
 //! sent one at a time, and repeated until they are answered.
 
-use std::{collections::VecDeque, mem, time::Duration};
+use std::{
+    collections::VecDeque,
+    mem,
+    time::{Duration, SystemTime},
+};
 
 use rand::RngExt;
 
@@ -17,8 +21,6 @@ use crate::{
 };
 
 const RETRY: Duration = Duration::from_millis(250);
-/// Tries after which an answer is long overdue.
-const TRIES_WHEN_OVERDUE: u32 = 4;
 /// Tries after which the switch is taken not to be listening, and is asked less often.
 const TRIES: u32 = 12;
 /// A switch that has answered before may only be busy, and is reported after this many.
@@ -44,6 +46,8 @@ pub struct Channel {
     queue: VecDeque<(Purpose, RegisterWrites)>,
     sequence: u32,
     tries: u32,
+    /// When the first of those was made.
+    sent: Option<SystemTime>,
     /// The locks that the switch holds, or will once the queue has drained.
     locks: Option<Registers>,
 }
@@ -95,7 +99,7 @@ impl Fabric {
         let Some(channel) = self.channels.get_mut(id) else { return };
         let Some((_, writes)) = channel.queue.front() else { return };
         if channel.tries == 0 {
-            channel.sequence = env.rng.random();
+            (channel.sequence, channel.sent) = (env.rng.random(), Some(env.now));
         }
         channel.tries += 1;
         let wait = if channel.tries > TRIES { SLOW_RETRY } else { RETRY };
@@ -107,10 +111,8 @@ impl Fabric {
     pub(super) fn repeat_exchange(&mut self, env: &mut Env, id: &PortId) {
         let (name, was_ready) = (&id.switch, self.is_ready(&id.switch));
         let most = if was_ready { TRIES_WHEN_READY } else { TRIES };
-        let tries = self.channels.get(id).map_or(0, |channel| channel.tries);
-        if let Some(session) = self.session_mut(name).filter(|_| tries >= TRIES_WHEN_OVERDUE) {
-            session.overdue = Some(env.now);
-        }
+        let Some(&Channel { tries, sent: Some(sent), .. }) = self.channels.get(id) else { return };
+        self.note_overdue(env, name, env.since(sent));
         if let Some(switch) = self.switches.get_mut(name).filter(|it| it.problem.is_none())
             && tries >= most
         {
@@ -141,6 +143,9 @@ impl Fabric {
         let channel = self.channels.get_mut(id)?;
         let (purpose, _) = channel.queue.pop_front_if(|_| channel.sequence == sequence)?;
         channel.tries = 0;
+        if let Some(sent) = channel.sent {
+            self.note_delay(env, &id.switch, env.since(sent));
+        }
         let is_locked = purpose == Purpose::Locks && !self.is_exchanging(id, Purpose::Locks);
         self.switches.get_mut(&id.switch)?.problem = None;
         let session = self.session_mut(&id.switch)?;

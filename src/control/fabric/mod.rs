@@ -4,6 +4,7 @@
 mod barrier;
 mod catalogue;
 mod channel;
+mod lag;
 mod mirror;
 mod sync;
 #[cfg(test)]
@@ -110,8 +111,7 @@ struct Session {
     mending: bool,
     /// The least time that its pipeline has taken over a register message.
     transit: Option<Duration>,
-    /// When a register message to it was last long overdue.
-    overdue: Option<SystemTime>,
+    delays: lag::Delays,
 }
 
 impl Session {
@@ -200,11 +200,6 @@ impl Fabric {
     /// The least time that a switch has taken over a message: a measure of its own speed.
     pub fn transit(&self, name: &SwitchName) -> Option<Duration> {
         self.session(name)?.transit
-    }
-
-    /// Whether a switch has left a register message unanswered for long, since then.
-    pub fn has_been_overdue(&self, name: &SwitchName, since: SystemTime) -> bool {
-        self.session(name).is_none_or(|session| session.overdue >= Some(since))
     }
 
     /// What a switch holds, if its tables have been read in this session.

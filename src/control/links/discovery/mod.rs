@@ -36,6 +36,8 @@ const LOSSES_BEFORE_RETRIES: u32 = 3;
 const RETRIES: u32 = 15;
 /// After this many intervals of silence, a link's switches must show that they are listening.
 const QUIET_INTERVALS: u32 = 2;
+/// While one of them lags, the link may be silent for this many timeouts.
+const TIMEOUTS_WHEN_LAGGING: u32 = 3;
 /// The least time between any two stamped frames. Software switches on one machine need it to be
 /// done with one before the next leaves.
 const STAMPS_APART: Duration = Duration::from_millis(1);
@@ -126,6 +128,12 @@ fn signs(net: &Net) -> bool {
     net.env.defences.runs(LinkCheck::Signature.as_str())
 }
 
+/// Whether a link that falls silent under load gets more chances. No paper has this, so it goes
+/// with our own check.
+fn allows_for_load(net: &Net) -> bool {
+    net.env.defences.runs(checks::round_trip::NAME)
+}
+
 /// One of our frames, as the port would send it, unsigned.
 pub fn lldp(net: &Net, id: &PortId, message: Message, sequence: u32, nonce: u64) -> Lldp {
     Lldp {
@@ -212,8 +220,7 @@ impl Links {
 
     fn is_losing_hellos(&self, net: &Net, from: &PortId) -> bool {
         let Some((id, link)) = self.table.at(from) else { return false };
-        // No paper has this, so it goes with our own check.
-        net.env.defences.runs(checks::round_trip::NAME)
+        allows_for_load(net)
             && link.is(LinkState::Verified)
             && link.heard[id.side(from)].is_some_and(|it| it.missed >= LOSSES_BEFORE_RETRIES)
             && net.ports.burst(from).is_none()
@@ -244,7 +251,7 @@ impl Links {
     }
 
     /// Counts a port's turn against its link, and takes down a link that has long been silent.
-    /// Says whether both of its switches are listening.
+    /// Says whether more frames could still show that it works.
     fn count_unheard(&mut self, net: &mut Net, hosts: &Hosts, from: &PortId) -> bool {
         let Some(id) = self.table.id_at(from).cloned() else { return false };
         let side = id.side(from);
@@ -253,7 +260,8 @@ impl Links {
             return false;
         };
         // A switch that is behind with our messages may not have sent the frames, or reported them.
-        let is_quiet = net.env.since(last) >= net.env.config.links.interval * QUIET_INTERVALS;
+        let silence = net.env.since(last);
+        let is_quiet = silence >= net.env.config.links.interval * QUIET_INTERVALS;
         let mut listens = |end| !is_quiet || net.fabric.confirm_listening(&mut net.env, end);
         if !listens(from) {
             return false;
@@ -266,15 +274,26 @@ impl Links {
             link.heard[side] = Some(Heard { last, missed });
         }
         let config = &net.env.config.links;
-        if net.env.since(last) < config.timeout
+        if silence < config.timeout
             || config.interval.saturating_mul(missed.saturating_sub(1)) < config.timeout
         {
             self.each_check(net, hosts, |check, cx| check.hello_sent(cx, &id));
-        } else if is_in_touch {
-            self.lose_at(net, hosts, from, "its discovery frames no longer arrive");
-        } else if !net.fabric.may_be_busy(&id.far_end(from).switch) {
-            self.lose_at(net, hosts, from, "the switch at its far end no longer answers");
+            return is_in_touch;
         }
-        is_in_touch
+        let lags = |end: &PortId| net.fabric.has_lagged(&end.switch, net.env.now - config.interval);
+        let is_excused = match is_in_touch {
+            true => {
+                id.ends().into_iter().any(lags) && silence < config.timeout * TIMEOUTS_WHEN_LAGGING
+            }
+            false => net.fabric.may_be_busy(&id.far_end(from).switch),
+        };
+        if !(is_excused && allows_for_load(net)) {
+            let cause = match is_in_touch {
+                true => "its discovery frames no longer arrive",
+                false => "the switch at its far end no longer answers",
+            };
+            self.lose_at(net, hosts, from, cause);
+        }
+        false
     }
 }

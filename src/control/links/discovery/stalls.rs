@@ -45,7 +45,7 @@ impl Stalls {
         self.0.get(switch).is_some_and(|it| {
             let is_early =
                 it.resumed.duration_since(since).unwrap_or_default() < longest_silence(env);
-            is_early && !it.have_stopped(env) && !net.fabric.has_been_overdue(switch, since)
+            is_early && !it.have_stopped(env) && !net.fabric.has_lagged(switch, since)
         })
     }
 }

@@ -3,6 +3,8 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     os::fd::{AsFd, AsRawFd},
+    thread,
+    time::Duration,
 };
 
 use anyhow::{Context, Result};
@@ -31,6 +33,10 @@ const SWITCH_MTU: u32 = 1600;
 /// Each host's first multicasts reach every other host, which with more than this many takes longer
 /// than all the rest of the start. Those of a larger testbed are over before the switches run.
 const MOST_HOSTS_HEARD: usize = 256;
+/// What a new host's multicasts and routes cost each BMv2. Hosts that start faster than that can
+/// leave the switches too far behind to answer the controller.
+const HOST_AT_A_SLOW_SWITCH: Duration = Duration::from_millis(4);
+const LONGEST_ADDRESSING: Duration = Duration::from_secs(90);
 const HUSHED: &[(&str, &str)] = &[
     ("ipv6/conf/eth0/router_solicitations", "0"),
     ("ipv6/conf/eth0/mldv2_unsolicited_report_interval", "10"),
@@ -187,8 +193,15 @@ impl Wiring {
     }
 
     pub fn address_hosts(&self) -> Result<()> {
-        let mut hosts = self.plan.topology.hosts.iter().filter(|_| !self.is_hushed());
-        hosts.try_for_each(|host| self.readdress(&host.name, host.mac, host.ips.clone()))
+        let topology = &self.plan.topology;
+        let slow_switches =
+            if self.plan.target == Target::Embedded { 0 } else { topology.switches().len() };
+        for host in topology.hosts.iter().filter(|_| !self.is_hushed()) {
+            self.readdress(&host.name, host.mac, host.ips.clone())?;
+            let pause = HOST_AT_A_SLOW_SWITCH.mul_f64(slow_switches as f64);
+            thread::sleep(pause.min(LONGEST_ADDRESSING.div_f64(topology.hosts.len() as f64)));
+        }
+        Ok(())
     }
 
     fn is_hushed(&self) -> bool {

@@ -3,8 +3,8 @@
 
 mod attempt;
 mod bound;
-mod lag;
 mod sampler;
+mod turns;
 mod watch;
 
 use std::{
@@ -19,8 +19,8 @@ pub use self::bound::{declared_bound, own_bound};
 use self::{
     attempt::Attempt,
     bound::{Bound, slower_transit},
-    lag::Lags,
     sampler::{Sample, Sampler},
+    turns::{LONGEST_TURN, Turns},
     watch::{Next, Terms, Watch},
 };
 use super::{Check, Cx, view, yardstick::Yardstick};
@@ -62,7 +62,7 @@ pub struct RoundTrip {
     yardstick: Yardstick,
     /// When one of those last met its bound.
     bound_last_met: Option<SystemTime>,
-    lags: Lags,
+    turns: Turns,
 }
 
 struct Timing {
@@ -73,6 +73,8 @@ struct Timing {
     losses: u32,
     /// Samples still to be taken for the sake of the bound.
     refreshes: usize,
+    /// Whether its next sample is wanted at once, and so needs a turn.
+    goes_on: bool,
 }
 
 enum Phase {
@@ -102,10 +104,21 @@ fn rest(cx: &mut Cx) -> Duration {
 
 impl RoundTrip {
     fn begin(&mut self, cx: &mut Cx, id: &LinkId, phase: Phase) {
-        let sampler = Sampler::default();
-        self.timed
-            .insert(id.clone(), Timing { sampler, phase, in_burst: 0, losses: 0, refreshes: 0 });
+        let (sampler, goes_on) = (Sampler::default(), false);
+        let timing = Timing { sampler, phase, in_burst: 0, losses: 0, refreshes: 0, goes_on };
+        self.timed.insert(id.clone(), timing);
+        self.turns.end(id);
         self.sample(cx, id);
+        self.give_turns(cx);
+    }
+
+    fn give_turns(&mut self, cx: &mut Cx) {
+        while let Some(id) = self.turns.give(&cx.net.env) {
+            self.sample(cx, &id);
+        }
+        if let Some(id) = self.turns.first_waiting() {
+            cx.wake_after(id.ends()[0], LONGEST_TURN);
+        }
     }
 
     fn sample(&mut self, cx: &mut Cx, id: &LinkId) {
@@ -131,6 +144,7 @@ impl RoundTrip {
     }
 
     fn take(&mut self, cx: &mut Cx, id: &LinkId, sample: Sample) {
+        self.turns.end(id);
         let bound = Bound::of(cx, id, &mut self.yardstick);
         let Some(timing) = self.timed.get_mut(id) else { return };
         let is_missing = matches!(sample, Sample::Lost | Sample::Unsent);
@@ -142,13 +156,13 @@ impl RoundTrip {
         };
         let Some(timing) = self.timed.get_mut(id) else { return };
         timing.refreshes = timing.refreshes.saturating_sub(1);
-        let goes_on = goes_on || timing.refreshes > 0;
+        timing.goes_on = goes_on || timing.refreshes > 0;
         let wait = match (sample, &timing.phase) {
-            _ if !goes_on => rest(cx),
+            _ if !timing.goes_on => rest(cx),
             (Sample::Timed { lag: Some(lag), .. }, Phase::Attempt(_)) => {
                 lag.saturating_mul(PAUSE_IN_LAGS).min(RETRY)
             }
-            _ if timing.in_burst < BURST => return self.sample(cx, id),
+            _ if timing.in_burst < BURST => return self.turns.ask(id),
             _ => PAUSE,
         };
         timing.in_burst = 0;
@@ -184,11 +198,12 @@ impl RoundTrip {
         goes_on
     }
 
-    fn refresh_bound(&mut self, cx: &mut Cx) {
+    fn refresh_bound(&mut self, cx: &Cx) {
         for id in self.yardstick.best(REFERENCES, |id| cx.is_in_touch(id)) {
             let Some(timing) = self.timed.get_mut(&id) else { continue };
             if mem::replace(&mut timing.refreshes, BURST) == 0 && !timing.sampler.is_busy() {
-                self.sample(cx, &id);
+                timing.goes_on = true;
+                self.turns.ask(&id);
             }
         }
     }
@@ -289,9 +304,11 @@ impl Check for RoundTrip {
         self.begin(cx, id, Phase::Watch(Watch::after_gap(&cx.net.env, fastest)));
     }
 
-    fn stop(&mut self, _: &mut Cx, id: &LinkId) {
+    fn stop(&mut self, cx: &mut Cx, id: &LinkId) {
         self.timed.remove(id);
         self.yardstick.remove(id);
+        self.turns.end(id);
+        self.give_turns(cx);
     }
 
     fn registers_read(&mut self, cx: &mut Cx, at: &PortId, registers: &Registers) {
@@ -309,23 +326,29 @@ impl Check for RoundTrip {
         if report.cause == Cause::RoundTrip
             && let Some(id) = cx.links.id_at(at)
             && let Some(timing) = self.timed.get_mut(id)
-            && let Some(sample) =
-                timing.sampler.answered(&cx.net.env, &mut self.lags, id, at, report, frame)
+            && let Some(sample) = timing.sampler.answered(cx.net, id, at, report, frame)
         {
             self.take(cx, id, sample);
+            self.give_turns(cx);
         }
     }
 
-    /// The end of a pause, or of the wait for an answer.
+    /// The end of a pause, or of the wait for an answer or a turn.
     fn wake(&mut self, cx: &mut Cx, first: &PortId) {
         let Some(id) = cx.links.id_at(first) else { return };
         let Some(timing) = self.timed.get_mut(id) else { return };
         if !cx.is_in_touch(id) {
             timing.sampler.abandon();
+            self.turns.end(id);
+            cx.wake_after(first, RETRY);
         } else if timing.sampler.is_busy() {
             let sample = timing.sampler.abandon();
-            return self.take(cx, id, sample);
+            self.take(cx, id, sample);
+        } else if timing.goes_on {
+            self.turns.ask(id);
+        } else {
+            self.sample(cx, id);
         }
-        self.sample(cx, id);
+        self.give_turns(cx);
     }
 }

@@ -6,12 +6,12 @@ use std::time::{Duration, SystemTime};
 
 use rand::RngExt;
 
-use super::lag::Lags;
 use crate::{
     config::PortId,
     control::{
         env::Env,
         links::{LinkId, checks::Cx, discovery::lldp},
+        net::Net,
     },
     pipeline::{self, Register, RegisterWrites, Registers, Report, p4::Message},
     wire::lldp::Lldp,
@@ -135,8 +135,7 @@ impl Sampler {
     /// The sample that a report ends, if it is of the challenge that is out.
     pub fn answered(
         &mut self,
-        env: &Env,
-        lags: &mut Lags,
+        net: &mut Net,
         id: &LinkId,
         at: &PortId,
         report: &Report,
@@ -155,7 +154,8 @@ impl Sampler {
             return Some(Sample::Lost);
         };
         let in_the_network = held.saturating_add(Duration::from_micros(micros));
-        let lag = lags.take(env, &at.switch, self.waited(env).saturating_sub(in_the_network));
+        let delay = self.waited(&net.env).saturating_sub(in_the_network);
+        let lag = net.fabric.note_delay(&net.env, &at.switch, delay);
         Some(Sample::Timed { micros, held, lag })
     }
 
