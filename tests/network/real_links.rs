@@ -12,7 +12,7 @@ use secap::{
         api::{Event, Severity},
         ask::{Ask, Asks},
     },
-    lab::{attacks::Stage, flood::pour},
+    lab::{attacks::Stage, flood::pour, relay},
     testbed::{Plan, Target, Testbed},
 };
 
@@ -42,7 +42,14 @@ macro_rules! on_each_target {
     )+};
 }
 
-on_each_target!(a_splice_is_removed, load_costs_no_link, approval_stops_relays, port_probing);
+on_each_target!(
+    a_splice_is_removed,
+    a_tightened_bound_removes_a_link,
+    short_cables_do_not_set_the_bound,
+    load_costs_no_link,
+    approval_stops_relays,
+    port_probing
+);
 
 fn setting<T: std::str::FromStr>(name: &str, default: T) -> T {
     std::env::var(name).map_or(default, |text| text.parse().ok().expect(name))
@@ -60,7 +67,11 @@ fn state(net: &mut Testbed, at: &str) -> anyhow::Result<Option<LinkState>> {
 
 fn bridge_spares(net: &mut Testbed, delay: Duration) {
     net.stop_relays();
-    for (from, to) in [("x1", "x3"), ("x3", "x1")] {
+    bridge(net, ["x1", "x3"], delay);
+}
+
+fn bridge(net: &mut Testbed, [a, b]: [&str; 2], delay: Duration) {
+    for (from, to) in [(a, b), (b, a)] {
         net.relay(from, to, Box::new(move |_, _| Some(delay))).unwrap();
     }
 }
@@ -113,6 +124,54 @@ fn a_splice_is_removed(target: Target) {
         println!("{target}: +{delay:?}, controller down: {is_unseen}, out of use after {took:?}");
         assert_eq!(state(&mut net, "s1:2").unwrap(), Some(LinkState::Verified));
     }
+}
+
+/// Switches with no cable between them, whose first bound admits a link of a few milliseconds.
+fn unplugged(mut topology: Topology, target: Target) -> Testbed {
+    topology.unplugged = topology.links.iter().map(|[end, _]| end.clone()).collect();
+    topology.config.links.round_trip.ceiling = 20 * MILLISECOND;
+    Testbed::temporary(plan(topology, target)).unwrap()
+}
+
+fn await_state(net: &mut Testbed, at: &str, wanted: LinkState) {
+    let is_reached = net.wait_until(60 * SECOND, |net| Ok(state(net, at)? == Some(wanted)));
+    assert!(is_reached.unwrap(), "{at} is not {wanted:?}: {:#?}", net.request(Request::Links));
+}
+
+fn plug(net: &mut Testbed, at: &str) {
+    net.set_link(&port(at), true).unwrap();
+    await_state(net, at, LinkState::Verified);
+}
+
+/// Case V2.
+fn a_tightened_bound_removes_a_link(target: Target) {
+    let mut net = unplugged(Topology::paper(), target);
+    bridge_spares(&mut net, MILLISECOND);
+    await_state(&mut net, "s1:4", LinkState::Verified);
+    let plugged = SystemTime::now();
+    ["s1:2", "s2:3"].iter().for_each(|end| plug(&mut net, end));
+    let rejected = await_event(&mut net, "link_rejected", plugged);
+    assert!(rejected.message.contains("from the faster links"), "{rejected:?}");
+    ["s1:2", "s2:3"].iter().for_each(|end| await_state(&mut net, end, LinkState::Verified));
+}
+
+/// Case V3. Spare hosts stand in for the network's usual cables, beside which a veth is very short.
+fn short_cables_do_not_set_the_bound(target: Target) {
+    let mut net = unplugged(relay::topology(Profile::Layered).unwrap(), target);
+    let short = ["s1:2", "s1:10", "s1:11"];
+    short.iter().for_each(|end| plug(&mut net, end));
+    for end in &short[1..] {
+        net.set_link(&port(end), false).unwrap();
+        await_state(&mut net, end, LinkState::Down);
+    }
+    let began = SystemTime::now();
+    for lane in 0..3 {
+        bridge(&mut net, [&format!("r{lane}-0"), &format!("r{lane}-1")], MILLISECOND);
+        await_state(&mut net, &format!("s1:2{lane}"), LinkState::Verified);
+    }
+    net.wait(5 * SECOND).unwrap();
+    let is_harm = |it: &Event| it.kind == "link_rejected" && it.time > began;
+    assert_eq!(net.events().unwrap().into_iter().find(is_harm), None);
 }
 
 /// Cases V4 and V5: hosts send more than the switches can forward.
