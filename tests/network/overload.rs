@@ -157,3 +157,21 @@ fn a_burst_over_a_link_that_stalls_is_not_taken_for_a_replay() {
     net.run(20 * SECOND);
     assert!(is_in_use(&mut net, "s1:5") && !net.said("lldp_replayed") && !net.said("lldp_flood"));
 }
+
+#[test]
+fn a_new_cable_is_not_refused_while_every_link_is_just_over_the_bound() {
+    for others_are_slow in [true, false] {
+        let (mut topology, ends) =
+            ("linear,4".parse::<Topology>().unwrap(), ["s3:3", "s2:3", "s1:3"].map(port));
+        topology.unplugged = vec![ends[0].clone()];
+        let mut net = Memory::new(topology, Options::default()).unwrap();
+        net.run(3 * SECOND);
+        let slow = if others_are_slow { &ends[..] } else { &ends[..1] };
+        slow.iter().for_each(|end| net.set_cable(end, cable(150)).unwrap());
+        net.set_link(&ends[0], true).unwrap();
+        net.run(2 * SECOND);
+        slow.iter().for_each(|end| net.set_cable(end, Cable::default()).unwrap());
+        net.settle().unwrap();
+        assert_eq!(net.said("link_rejected"), !others_are_slow);
+    }
+}

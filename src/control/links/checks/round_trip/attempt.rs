@@ -14,6 +14,10 @@ use crate::control::{
 const NEAR: u64 = 2;
 /// A link that meets its bound only narrowly passes after this many samples beside theirs.
 const SAMPLES_WHEN_NARROW: usize = 64;
+/// One that misses it narrowly fails once they have met it this often. Until then the switches may
+/// be too slow for any cable, and it gets up to so many times its samples.
+const MET_BY_OTHERS: usize = 32;
+const TRIES_WHEN_NEAR: usize = 8;
 
 pub struct Attempt {
     /// When the link was first heard, and when its timing began.
@@ -26,15 +30,28 @@ pub struct Attempt {
     has_wrong_answer: bool,
     /// The samples taken since it came near its bound.
     while_near: usize,
+    met_by_others: usize,
     /// How long it took to pass, and the bound that it met.
     passed: Option<(Duration, Bound)>,
 }
 
 impl Attempt {
     pub fn new(heard: SystemTime, began: SystemTime) -> Self {
-        let samples = Vec::new();
-        let (exchange, passed) = (None, None);
-        Self { heard, began, exchange, samples, has_wrong_answer: false, while_near: 0, passed }
+        Self {
+            heard,
+            began,
+            exchange: None,
+            samples: Vec::new(),
+            has_wrong_answer: false,
+            while_near: 0,
+            met_by_others: 0,
+            passed: None,
+        }
+    }
+
+    /// One of the links that are timed afresh has met the bound.
+    pub fn note_met_by_another(&mut self) {
+        self.met_by_others += 1;
     }
 
     pub fn note_armed(&mut self, env: &Env) {
@@ -76,13 +93,18 @@ impl Attempt {
         self.view(env, bound)
     }
 
+    fn is_too_slow(&self, env: &Env, bound: Bound) -> bool {
+        let is_in_doubt =
+            bound.is_learned() && self.is_near(bound) && self.met_by_others < MET_BY_OTHERS;
+        let tries = if is_in_doubt { TRIES_WHEN_NEAR } else { 1 };
+        self.taken() / tries >= env.config.links.round_trip.samples && !self.is_within(bound.micros)
+    }
+
     fn view(&self, env: &Env, bound: Bound) -> CheckView {
         let taken = self.taken();
-        let is_too_slow =
-            taken >= env.config.links.round_trip.samples && !self.is_within(bound.micros);
         let (verdict, Bound { micros: bound, basis, .. }) = match self.passed {
             Some((_, met)) => (Verdict::Pass, met),
-            None if self.has_wrong_answer || is_too_slow => (Verdict::Fail, bound),
+            None if self.has_wrong_answer || self.is_too_slow(env, bound) => (Verdict::Fail, bound),
             None => (Verdict::Pending, bound),
         };
         let evidence = match self.fastest() {
@@ -111,19 +133,32 @@ mod tests {
 
     /// The first verdict and its sample's number, where `nth` gives a round trip and the bound.
     fn first_verdict(nth: impl Fn(usize) -> (u64, u64)) -> (Verdict, usize) {
+        beside_others(1, nth)
+    }
+
+    /// Another link meets the bound once in `every` samples.
+    fn beside_others(every: usize, nth: impl Fn(usize) -> (u64, u64)) -> (Verdict, usize) {
         let env = net("").env;
         let mut attempt = Attempt::new(env.now, env.now);
         let verdicts = (1..).map(|n| {
+            if n % every == 0 {
+                attempt.note_met_by_another();
+            }
             let (micros, bound) = nth(n);
             let bound = Bound { micros: bound, at_once: bound * 2 / 3, basis: "a test" };
-            (
-                attempt
-                    .take(&env, Sample::Timed { micros, held: Duration::ZERO, lag: None }, bound)
-                    .verdict,
-                n,
-            )
+            let sample = Sample::Timed { micros, held: Duration::ZERO, lag: None };
+            (attempt.take(&env, sample, bound).verdict, n)
         });
-        verdicts.take(1000).find(|&(verdict, _)| verdict != Verdict::Pending).unwrap()
+        verdicts.take(3000).find(|&(verdict, _)| verdict != Verdict::Pending).unwrap()
+    }
+
+    #[test]
+    fn a_narrow_miss_goes_on_while_the_other_links_miss_too() {
+        assert_eq!(beside_others(20, |_| (500, 422)), (Verdict::Fail, 640));
+        assert_eq!(beside_others(1000, |_| (500, 422)), (Verdict::Fail, 2048));
+        assert_eq!(beside_others(1000, |_| (900, 422)), (Verdict::Fail, 256));
+        let recovering = |n| (if n < 700 { 500 } else { 400 }, 422);
+        assert_eq!(beside_others(1000, recovering), (Verdict::Pass, 700));
     }
 
     #[test]

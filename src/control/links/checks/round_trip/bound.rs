@@ -34,6 +34,10 @@ impl Bound {
         Self { at_once: bound.micros * 2 / 3, ..bound }
     }
 
+    pub fn is_learned(&self) -> bool {
+        self.at_once < self.micros
+    }
+
     /// How far a link in use may drift beyond it. A declared bound allows nothing.
     pub fn slack(&self) -> u64 {
         (self.micros - self.at_once) * 3 / 2

@@ -112,6 +112,13 @@ impl RoundTrip {
         self.give_turns(cx);
     }
 
+    fn attempts(&mut self) -> impl Iterator<Item = &mut Attempt> {
+        self.timed.values_mut().filter_map(|timing| match &mut timing.phase {
+            Phase::Attempt(attempt) => Some(attempt),
+            Phase::Watch(_) => None,
+        })
+    }
+
     fn give_turns(&mut self, cx: &mut Cx) {
         while let Some(id) = self.turns.give(&cx.net.env) {
             self.sample(cx, &id);
@@ -150,10 +157,15 @@ impl RoundTrip {
         let is_missing = matches!(sample, Sample::Lost | Sample::Unsent);
         timing.losses = if is_missing { timing.losses.saturating_add(1) } else { 0 };
         timing.in_burst += 1;
+        let is_reference = timing.refreshes > 0;
         let goes_on = match timing.phase {
             Phase::Attempt(_) => self.take_for_attempt(cx, id, sample, bound),
             Phase::Watch(_) => self.take_for_watch(cx, id, sample, bound),
         };
+        if is_reference && matches!(sample, Sample::Timed { micros, .. } if micros <= bound.micros)
+        {
+            self.attempts().for_each(Attempt::note_met_by_another);
+        }
         let Some(timing) = self.timed.get_mut(id) else { return };
         timing.refreshes = timing.refreshes.saturating_sub(1);
         timing.goes_on = goes_on || timing.refreshes > 0;
