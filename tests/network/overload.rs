@@ -175,3 +175,29 @@ fn a_new_cable_is_not_refused_while_every_link_is_just_over_the_bound() {
         assert_eq!(net.said("link_rejected"), !others_are_slow);
     }
 }
+
+#[test]
+fn switches_that_lag_now_and_then_hold_up_no_verdict() {
+    let is_refused_within = |net: &mut Memory, limit| {
+        let (end, mut rng) = (net.now() + limit, StdRng::seed_from_u64(1));
+        while net.now() < end && net.link("s1:4") != Some(LinkState::Rejected) {
+            for switch in ["s1", "s3"] {
+                net.stall_control_channel(switch, 20 * MILLISECOND).unwrap();
+            }
+            net.run(rng.random_range(40..100) * MILLISECOND);
+        }
+        net.now() < end
+    };
+    let mut net = seeded(10);
+    net.bridge_spares(2 * MILLISECOND);
+    assert!(is_refused_within(&mut net, 10 * SECOND));
+
+    let mut topology = Topology::paper();
+    topology.unplugged = vec![port("s1:2"), port("s2:3")];
+    let mut net = Memory::new(topology, Options::default()).unwrap();
+    net.bridge_spares(MILLISECOND / 5);
+    net.run(5 * SECOND);
+    assert!(is_in_use(&mut net, "s1:4"));
+    ["s1:2", "s2:3"].iter().for_each(|end| net.set_link(&port(end), true).unwrap());
+    assert!(is_refused_within(&mut net, 15 * SECOND));
+}

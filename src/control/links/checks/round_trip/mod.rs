@@ -47,9 +47,6 @@ const BURSTS_WHEN_FEW: usize = 4;
 const REFERENCES: usize = 3;
 /// How long to wait for an answer, beyond the bound and the control channel's delay.
 const PATIENCE: Duration = Duration::from_millis(100);
-/// A new link whose switch lags pauses for this many times the lag. Otherwise the links of a large
-/// network would keep its switches too busy for any of them to pass.
-const PAUSE_IN_LAGS: u32 = 32;
 /// How long to wait for a switch.
 const RETRY: Duration = Duration::from_secs(1);
 /// A link that has passed is timed once in each slot, at a random moment. In discovery intervals.
@@ -100,6 +97,13 @@ fn rest(cx: &mut Cx) -> Duration {
     let slot = cx.config().links.interval.mul_f64(SLOT);
     let gone = cx.net.env.since(SystemTime::UNIX_EPOCH).as_nanos() % slot.as_nanos().max(1);
     slot - Duration::from_nanos_u128(gone) + slot.mul_f64(cx.net.env.rng.random())
+}
+
+/// Long enough for every other link to have a sample. Otherwise the links of a large network would
+/// keep its switches too busy for any of them to pass.
+fn pause_for_lag(cx: &mut Cx, lag: Duration) -> Duration {
+    let links = u32::try_from(cx.links.ids().len()).unwrap_or(u32::MAX);
+    lag.saturating_mul(links).min(rest(cx))
 }
 
 impl RoundTrip {
@@ -169,11 +173,10 @@ impl RoundTrip {
         let Some(timing) = self.timed.get_mut(id) else { return };
         timing.refreshes = timing.refreshes.saturating_sub(1);
         timing.goes_on = goes_on || timing.refreshes > 0;
-        let wait = match (sample, &timing.phase) {
+        let is_urgent = matches!(&timing.phase, Phase::Watch(watch) if watch.suspects_a_splice());
+        let wait = match sample {
             _ if !timing.goes_on => rest(cx),
-            (Sample::Timed { lag: Some(lag), .. }, Phase::Attempt(_)) => {
-                lag.saturating_mul(PAUSE_IN_LAGS).min(RETRY)
-            }
+            Sample::Timed { lag: Some(lag), .. } if !is_urgent => pause_for_lag(cx, lag),
             _ if timing.in_burst < BURST => return self.turns.ask(id),
             _ => PAUSE,
         };

@@ -138,6 +138,10 @@ impl Watch {
         self.fastest
     }
 
+    pub fn suspects_a_splice(&self) -> bool {
+        self.much_slower.is_some() || self.is_after_gap
+    }
+
     pub fn take(&mut self, env: &Env, sample: Sample, terms: &Terms) -> Next {
         let (micros, held, lag) = match sample {
             Sample::Timed { micros, held, lag } => (micros, held, lag),
@@ -157,9 +161,8 @@ impl Watch {
             *self = Self { came_near: self.came_near, ..Self::new(env, self.fastest) };
             return Next::Rest;
         }
-        // More samples would only put the switch further behind.
-        if lag.is_some() && self.much_slower.is_none() && !self.is_after_gap {
-            return self.rest_unproven(env);
+        if lag.is_some() && !self.suspects_a_splice() {
+            return self.take_no_evidence(env);
         }
         let met_queue = !terms.is_evidence(sample);
         if micros > self.fastest.saturating_add(MUCH_SLOWER) {
@@ -239,6 +242,14 @@ impl Watch {
             // All the links are slower than they were, so the cause is in the switches.
             (self.due, self.is_excused) = (next_proof(env), true);
             Next::Rest
+        }
+    }
+
+    /// A try that is under way goes on. Other samples would only put the switch further behind.
+    fn take_no_evidence(&mut self, env: &Env) -> Next {
+        match self.rest_unproven(env) {
+            Next::Rest if self.over_bound.is_some() => Next::Again,
+            next => next,
         }
     }
 
