@@ -27,6 +27,8 @@ pub struct Attempt {
     exchange: Option<Duration>,
     /// In µs; `None` where the right answer never came.
     samples: Vec<Option<u64>>,
+    /// How many of those came from a switch that lagged. They can pass it, but not fail it.
+    lagging: usize,
     has_wrong_answer: bool,
     /// The samples taken since it came near its bound.
     while_near: usize,
@@ -42,6 +44,7 @@ impl Attempt {
             began,
             exchange: None,
             samples: Vec::new(),
+            lagging: 0,
             has_wrong_answer: false,
             while_near: 0,
             met_by_others: 0,
@@ -78,14 +81,18 @@ impl Attempt {
     /// Adds a sample, and gives the verdict so far.
     pub fn take(&mut self, env: &Env, sample: Sample, bound: Bound) -> CheckView {
         self.has_wrong_answer |= sample == Sample::Wrong;
+        let most = env.config.links.round_trip.samples;
         self.samples.push(match sample {
             Sample::Timed { micros, lag: None, .. } => Some(micros),
+            Sample::Timed { micros, .. } if self.lagging < most => {
+                self.lagging += 1;
+                Some(micros)
+            }
             Sample::Wrong | Sample::Lost => None,
-            // These cannot pass it either, or stalling a switch would buy a relay more tries.
+            // Or stalling a switch would buy a relay any number of tries.
             Sample::Timed { .. } | Sample::Unsent => return self.view(env, bound),
         });
         self.while_near += usize::from(self.is_near(bound));
-        let most = env.config.links.round_trip.samples;
         let has_waited = self.while_near >= SAMPLES_WHEN_NARROW.min(most);
         if self.is_within(if has_waited { bound.micros } else { bound.at_once }) {
             self.passed.get_or_insert((env.since(self.heard), bound));
@@ -97,7 +104,8 @@ impl Attempt {
         let is_in_doubt =
             bound.is_learned() && self.is_near(bound) && self.met_by_others < MET_BY_OTHERS;
         let tries = if is_in_doubt { TRIES_WHEN_NEAR } else { 1 };
-        self.taken() / tries >= env.config.links.round_trip.samples && !self.is_within(bound.micros)
+        (self.taken() - self.lagging) / tries >= env.config.links.round_trip.samples
+            && !self.is_within(bound.micros)
     }
 
     fn view(&self, env: &Env, bound: Bound) -> CheckView {
@@ -168,6 +176,18 @@ mod tests {
             assert_eq!(first_verdict(|n| (micros(n), 422)), (Verdict::Pass, lucky + 63));
             let tightening = |n| (micros(n), if n < lucky + 20 { 422 } else { 200 });
             assert_eq!(first_verdict(tightening).0, Verdict::Fail);
+        }
+    }
+
+    #[test]
+    fn only_so_many_samples_from_a_lagging_switch_can_pass_a_link_and_none_fails_it() {
+        let (env, bound) = (net("").env, Bound { micros: 200, at_once: 200, basis: "a test" });
+        let (held, lag) = (Duration::ZERO, Some(Duration::from_millis(20)));
+        for (slow, expected) in [(255, Verdict::Pass), (3000, Verdict::Pending)] {
+            let mut attempt = Attempt::new(env.now, env.now);
+            let mut take = |micros| attempt.take(&env, Sample::Timed { micros, held, lag }, bound);
+            assert!((0..slow).all(|_| take(900).verdict == Verdict::Pending));
+            assert_eq!(take(100).verdict, expected);
         }
     }
 

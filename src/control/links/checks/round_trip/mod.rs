@@ -99,13 +99,6 @@ fn rest(cx: &mut Cx) -> Duration {
     slot - Duration::from_nanos_u128(gone) + slot.mul_f64(cx.net.env.rng.random())
 }
 
-/// Long enough for every other link to have a sample. Otherwise the links of a large network would
-/// keep its switches too busy for any of them to pass.
-fn pause_for_lag(cx: &mut Cx, lag: Duration) -> Duration {
-    let links = u32::try_from(cx.links.ids().len()).unwrap_or(u32::MAX);
-    lag.saturating_mul(links).min(rest(cx))
-}
-
 impl RoundTrip {
     fn begin(&mut self, cx: &mut Cx, id: &LinkId, phase: Phase) {
         let (sampler, goes_on) = (Sampler::default(), false);
@@ -121,6 +114,14 @@ impl RoundTrip {
             Phase::Attempt(attempt) => Some(attempt),
             Phase::Watch(_) => None,
         })
+    }
+
+    /// Long enough for every other link in doubt to have a sample. Otherwise those of a large
+    /// network would keep its switches too busy for any of them to pass.
+    fn pause_for_lag(&self, cx: &mut Cx, id: &LinkId, lag: Duration) {
+        let in_doubt = self.timed.values().filter(|timing| timing.goes_on).count();
+        let pause = lag.mul_f64(in_doubt as f64).min(rest(cx));
+        cx.wake_after(id.ends()[0], pause);
     }
 
     fn give_turns(&mut self, cx: &mut Cx) {
@@ -176,7 +177,10 @@ impl RoundTrip {
         let is_urgent = matches!(&timing.phase, Phase::Watch(watch) if watch.suspects_a_splice());
         let wait = match sample {
             _ if !timing.goes_on => rest(cx),
-            Sample::Timed { lag: Some(lag), .. } if !is_urgent => pause_for_lag(cx, lag),
+            Sample::Timed { lag: Some(lag), .. } if !is_urgent => {
+                timing.in_burst = 0;
+                return self.pause_for_lag(cx, id, lag);
+            }
             _ if timing.in_burst < BURST => return self.turns.ask(id),
             _ => PAUSE,
         };
