@@ -13,7 +13,7 @@ const MUCH_SLOWER: u64 = 800;
 /// A relay leaves the switches prompt, where a busy machine slows them too. So the link fails after
 /// this many samples from prompt switches, or after a few that add up to a long time, if they are
 /// half of all.
-const ENOUGH_SAMPLES: usize = 24;
+const ENOUGH_SAMPLES: usize = 64;
 const FEW_SAMPLES: usize = 4;
 const LONG_TIME: u64 = 200_000;
 /// They must outlast a moment of load. After a gap in our view, a relay is more likely.
@@ -320,6 +320,21 @@ mod tests {
         let starved = |n: u32| (1040 + 700 * u64::from(n % 7), 900);
         assert_eq!(first_word(true, |n| if n < 1600 { starved(n) } else { (100, 50) }), None);
         assert!(matches!(first_word(true, starved), Some((Next::Fail(_), 10_000))));
+    }
+
+    /// In a large network under load a link waits for its turns, and 24 slow ones in a row occur.
+    #[test]
+    fn a_few_dozen_slow_samples_are_not_enough_however_long_they_take() {
+        let mut env = net("").env;
+        let mut watch = Watch::new(&env, 100);
+        let bound = Bound { micros: 230, at_once: 230, basis: "a test" };
+        let terms = Terms { bound, transit: Duration::ZERO, bound_last_met: None, is_heard: true };
+        let sample = Sample::Timed { micros: 950, held: Duration::from_micros(50), lag: None };
+        let failed = (1..100).find(|_| {
+            env.now += Duration::from_millis(400);
+            watch.take(&env, sample, &terms) != Next::Again
+        });
+        assert_eq!(failed, Some(64));
     }
 
     #[test]
